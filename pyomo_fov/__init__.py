@@ -1,0 +1,32 @@
+"""Prove how well a first-order method does on every member of a family of QPs or LPs.
+
+The names listed here are the public interface. Modules that start with `_` are private.
+"""
+
+from pyomo_fov._core.errors import NonlinearError, ProblemError, SolverError, VerificationWarning
+from pyomo_fov._core.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.result import Certificate, Result
+from pyomo_fov._core.sets import Box, Polyhedron
+from pyomo_fov._core.version import VERSION as __version__
+from pyomo_fov._search.verify import verify
+
+__all__ = [
+    "Box",
+    "Certificate",
+    "NonlinearError",
+    "Polyhedron",
+    "ProblemError",
+    "Result",
+    "SolverError",
+    "VerificationProblem",
+    "VerificationWarning",
+    "__version__",
+    "clip",
+    "piecewise_linear",
+    "relu",
+    "soft_threshold",
+    "solve",
+    "stack",
+    "verify",
+]

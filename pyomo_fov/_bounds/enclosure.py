@@ -1,0 +1,73 @@
+"""Ranges that hold every trajectory. All bounding methods read and narrow the same ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """Entrywise limits. Indexing with slices gives a view, so `narrow` works through it."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def everything(cls, *shape: int) -> Interval:
+        return cls(np.full(shape, -np.inf), np.full(shape, np.inf))
+
+    def __getitem__(self, index: Any) -> Interval:
+        return Interval(self.lower[index], self.upper[index])
+
+    def copy(self) -> Interval:
+        return Interval(self.lower.copy(), self.upper.copy())
+
+    def narrow(self, lower: Array, upper: Array) -> None:
+        """Intersect in place. NaN, which overflow leaves behind, says nothing."""
+        np.fmax(self.lower, lower, out=self.lower)
+        np.fmin(self.upper, upper, out=self.upper)
+
+    @property
+    def magnitude(self) -> Array:
+        """The largest absolute value in each range."""
+        return np.maximum(-self.lower, self.upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """Ranges for the trajectories from the points in `inputs`, rounding included.
+
+    Attributes:
+        inputs: A finite box. The rows of `graph.inputs` apply as well.
+        units: The argument of each unit, in the order of `graph.unit_slices`.
+        changes: That argument minus its twin's in the stage before, where the stage repeats.
+        states: Row `k` is state `k`.
+        residuals: Row `k` is the residual for `K = k + 1`.
+    """
+
+    inputs: Interval
+    units: Interval
+    changes: Interval
+    states: Interval
+    residuals: Interval
+
+    @classmethod
+    def of_box(cls, graph: Graph, lower: Array, upper: Array) -> Enclosure:
+        """Return an enclosure that knows nothing but the box."""
+        return cls(
+            Interval(lower.copy(), upper.copy()),
+            Interval.everything(graph.unit_count),
+            Interval.everything(graph.unit_count),
+            Interval.everything(graph.iterations + 1, graph.state_size),
+            Interval.everything(graph.iterations, graph.residual_size),
+        )
+
+    def copy(self) -> Enclosure:
+        parts = self.inputs, self.units, self.changes, self.states, self.residuals
+        return Enclosure(*(part.copy() for part in parts))

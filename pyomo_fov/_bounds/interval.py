@@ -1,0 +1,68 @@
+"""Interval propagation: the paper's cheapest bound."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Enclosure, Interval
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.graph import AffineMap, Graph
+from pyomo_fov._core.piecewise import Piecewise
+
+_HUGE = 1e150  # a larger range counts as unbounded, so that no product overflows
+
+
+def propagate_intervals(
+    graph: Graph, enclosure: Enclosure, stages: Iterable[int] | None = None
+) -> None:
+    """Narrow the enclosure through the given stages, or all of them, using what it holds."""
+    inputs = enclosure.inputs
+    with_one = Interval(np.append(1.0, inputs.lower), np.append(1.0, inputs.upper))
+    enclosure.states[0].narrow(*_image(graph.start, with_one))
+    for k in range(graph.iterations) if stages is None else stages:
+        signals = _entering(graph, enclosure, k)
+        for layer, units in graph.layers_of(k):
+            enclosure.units[units].narrow(*_image(layer.argument, signals))
+            signals[layer.outputs].narrow(*outputs_of(layer.function, enclosure.units[units]))
+        enclosure.states[k + 1].narrow(*_image(graph.stages[k].state, signals))
+        enclosure.residuals[k].narrow(*_image(graph.stages[k].residual, signals))
+
+
+def signal_ranges(graph: Graph, enclosure: Enclosure, k: int) -> Interval:
+    """Return the ranges of all signals of stage `k`, as the enclosure has them."""
+    signals = _entering(graph, enclosure, k)
+    for layer, units in graph.layers_of(k):
+        signals[layer.outputs].narrow(*outputs_of(layer.function, enclosure.units[units]))
+    return signals
+
+
+def outputs_of(function: Piecewise, arguments: Interval) -> tuple[Array, Array]:
+    """Return the range of monotone units, rounded outwards."""
+    ends = []
+    for argument, outwards in ((arguments.lower, -1), (arguments.upper, 1)):
+        slope, offset = function.line(function.piece(argument))
+        rise = slope * np.where(slope == 0, 0.0, argument)
+        with np.errstate(invalid="ignore"):
+            ends.append(rise + offset + outwards * 2 * EPSILON * (np.abs(rise) + np.abs(offset)))
+    return ends[0], ends[1]
+
+
+def _entering(graph: Graph, enclosure: Enclosure, k: int) -> Interval:
+    signals = Interval.everything(graph.stages[k].width)
+    x, state = enclosure.inputs[: graph.parameter_size], enclosure.states[k]
+    signals[: graph.state_signals.stop].narrow(
+        np.concatenate([[1.0], x.lower, state.lower]), np.concatenate([[1.0], x.upper, state.upper])
+    )
+    return signals
+
+
+def _image(affine: AffineMap, signals: Interval) -> tuple[Array, Array]:
+    known = signals[: affine.width]
+    unbounded = ~(known.magnitude < _HUGE)
+    lower, upper = np.where(unbounded, 0.0, known.lower), np.where(unbounded, 0.0, known.upper)
+    centre = affine((lower + upper) / 2)
+    radius = abs(affine.matrix) @ ((upper - lower) / 2) + affine.noise(np.maximum(-lower, upper))
+    radius[affine.noise(unbounded.astype(float)) > 0] = np.inf
+    return centre - radius, centre + radius

@@ -1,0 +1,1 @@
+"""Expressions, steps, sets, the traced graph and its simulation."""

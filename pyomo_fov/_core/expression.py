@@ -1,0 +1,290 @@
+"""The stand-in for a vector that records what a step function does to it."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from pyomo_fov._core.arrays import EPSILON, Array, as_array
+from pyomo_fov._core.errors import NonlinearError, ProblemError
+from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
+from pyomo_fov._core.piecewise import Piecewise
+
+
+class Tape:
+    """The signals of one iteration: the constant 1, its inputs, then each layer's outputs."""
+
+    def __init__(self) -> None:
+        self.width = 1
+        self.layers: list[tuple[Expression, Piecewise, int]] = []
+
+    def signals(self, count: int) -> Expression:
+        """Append new signals and return them."""
+        matrix = np.eye(count, self.width + count, self.width)
+        self.width += count
+        return Expression(self, matrix, np.zeros_like(matrix))
+
+    def apply(self, function: Piecewise, argument: Expression) -> Expression:
+        """Record a layer of nonlinear units and return its outputs."""
+        self.layers.append((argument, function, self.width))
+        return self.signals(len(function))
+
+    def lift(self, value: Any, field: str = "a constant in the step") -> Expression:
+        """Return a constant or an expression of this iteration as an expression."""
+        if isinstance(value, Expression):
+            if value.tape is not self:
+                raise ProblemError(
+                    "step uses a value kept from another iteration; carry it in the state instead"
+                )
+            return value
+        if is_traced(value):
+            return concatenate(self, np.atleast_1d(value) if hasattr(value, "ndim") else value)
+        constant = as_array(value, field, infinite=True)
+        if constant.ndim > 1:
+            raise ProblemError(f"{field} must be a vector, but has shape {constant.shape}")
+        column = constant.reshape(-1, 1)
+        return Expression(self, column, np.zeros_like(column), scalar=constant.ndim == 0)
+
+
+def _refuse(operation: str) -> Callable[..., NoReturn]:
+    def refuse(*_: object, **__: object) -> NoReturn:
+        raise NonlinearError(
+            f"{operation} cannot be verified: it is not an affine operation on the state. Use "
+            "+ - * / @ with constants, slices, stack, solve, relu, clip, soft_threshold "
+            "or piecewise_linear"
+        )
+
+    return refuse
+
+
+class Expression:
+    """The vector `matrix @ signals`, where `error` bounds the rounding in `matrix`.
+
+    Each operation adds twice its worst rounding, so `error @ |signals|` also covers what the same
+    operation loses on plain arrays. Columns for later signals are left out.
+    """
+
+    __array_priority__ = 1000
+    __hash__ = object.__hash__
+
+    def __init__(self, tape: Tape, matrix: Array, error: Array, scalar: bool = False) -> None:
+        self.tape, self.matrix, self.error, self.scalar = tape, matrix, error, scalar
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.scalar else (self.size,)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def T(self) -> Expression:
+        return self
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Iterator[Expression]:
+        return (self[i] for i in range(self.size))
+
+    def __repr__(self) -> str:
+        return f"<traced vector of {self.size}>"
+
+    def copy(self) -> Expression:
+        return Expression(self.tape, self.matrix, self.error, self.scalar)
+
+    def widened(self, width: int) -> tuple[Array, Array]:
+        """Return the matrix and its error with a column for each of the first `width` signals."""
+        if width == self.matrix.shape[1]:
+            return self.matrix, self.error
+        matrix, error = np.zeros((2, self.size, width))
+        matrix[:, : self.matrix.shape[1]], error[:, : self.matrix.shape[1]] = (
+            self.matrix,
+            self.error,
+        )
+        return matrix, error
+
+    def __getitem__(self, index: Any) -> Expression:
+        if is_traced(index):
+            _refuse("indexing by the state")()
+        try:
+            rows = np.arange(self.size)[index]
+        except IndexError as error:
+            raise ProblemError(f"bad index into a vector of {self.size}: {error}") from None
+        if rows.ndim > 1:
+            raise ProblemError(f"indexing must give a vector, but gives shape {rows.shape}")
+        flat = np.atleast_1d(rows)
+        return Expression(self.tape, self.matrix[flat], self.error[flat], rows.ndim == 0)
+
+    def __add__(self, other: Any) -> Expression:
+        other = self.tape.lift(other)
+        _check_sizes("add", self.size, other.size)
+        width = max(self.matrix.shape[1], other.matrix.shape[1])
+        (left, left_error), (right, right_error) = self.widened(width), other.widened(width)
+        total = left + right
+        error = left_error + right_error + _rounding(total)
+        return Expression(self.tape, total, error, self.scalar and other.scalar)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Expression:
+        return Expression(self.tape, -self.matrix, self.error, self.scalar)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __sub__(self, other: Any) -> Expression:
+        return self + -self.tape.lift(other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return -self + other
+
+    def __mul__(self, other: Any) -> Expression:
+        return self._scaled(operator.mul, other, "multiplying two traced values (*)")
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Expression:
+        return self._scaled(operator.truediv, other, "dividing by a traced value (/)")
+
+    def _scaled(self, operation: Callable[..., Array], other: Any, nonlinear: str) -> Expression:
+        if is_traced(other):
+            _refuse(nonlinear)()
+        factor = as_array(other, "a factor in the step")
+        if factor.ndim > 1:
+            raise ProblemError("* and / work entry by entry; multiply by a matrix with @")
+        if operation is operator.truediv and not factor.all():
+            raise ProblemError("step divides by zero")
+        _check_sizes("multiply", self.size, factor.size)
+        matrix = operation(self.matrix, factor.reshape(-1, 1))
+        error = operation(self.error, np.abs(factor).reshape(-1, 1)) + _rounding(matrix)
+        return Expression(self.tape, matrix, error, self.scalar and factor.ndim == 0)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        left = _constant_matrix(other)
+        rows = np.atleast_2d(left)
+        if left.ndim not in (1, 2) or rows.shape[1] != self.size:
+            raise ProblemError(
+                f"step multiplies a matrix of shape {left.shape} with a vector of {self.size}"
+            )
+        check_limit("the size of a vector in the step", len(rows), MAX_DIMENSION)
+        terms = np.count_nonzero(rows, axis=1).max(initial=0)
+        error = np.abs(rows) @ (self.error + terms * _rounding(self.matrix))
+        return Expression(self.tape, rows @ self.matrix, error, left.ndim == 1)
+
+    def __matmul__(self, other: Any) -> Expression:
+        return self.__rmatmul__(_constant_matrix(other).T)
+
+    dot = __matmul__
+
+    def sum(self) -> Expression:
+        return self.__rmatmul__(np.ones(self.size))
+
+    def mean(self) -> Expression:
+        return self.sum() / self.size
+
+    # On plain arrays `+=` changes every alias of a vector too, and that cannot be traced. So
+    # `trace` holds the graph against a plain run.
+    __setitem__ = _refuse("assigning to entries (z[i] = ...)")
+    __rtruediv__ = _refuse("dividing by a traced value (/)")
+    __pow__ = __rpow__ = _refuse("a power (**)")
+    __floordiv__ = __rfloordiv__ = _refuse("floor division (//)")
+    __mod__ = __rmod__ = _refuse("a remainder (%)")
+    __abs__ = _refuse("abs")
+    __round__ = _refuse("round")
+    __bool__ = _refuse("branching on the state (if, and, or)")
+    __float__ = __int__ = __index__ = _refuse("converting to a number (float, int, math.*)")
+    __lt__ = __le__ = __gt__ = __ge__ = _refuse("a comparison (<, >, max, min)")
+    __eq__ = __ne__ = _refuse("a comparison (==, !=)")
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and callable(getattr(np.ndarray, name, None)):
+            return _refuse(f"the array method .{name}()")
+        raise AttributeError(f"a traced vector has no attribute {name!r}")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        # SciPy hands `sparse @ expression` back to us only if it sees a single object.
+        if dtype not in (None, object):
+            _refuse("converting to a NumPy array")()
+        box = np.empty((), dtype=object)
+        box[()] = self
+        return box
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name = _UFUNC_METHODS.get(ufunc)
+        if "out" in options:
+            _refuse("updating a plain array in place (+=, out=)")()
+        if name is None or method != "__call__" or options:
+            return _refuse(f"numpy.{ufunc.__name__}")()
+        if inputs[0] is self:
+            return getattr(self, f"__{name}__")(*inputs[1:])
+        return getattr(self, f"__r{name}__")(inputs[0])
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if not options and len(args) == 1:
+            if function in (np.concatenate, np.hstack):
+                return concatenate(self.tape, args[0])
+            if function in (np.sum, np.mean, np.copy):
+                return getattr(self, function.__name__)()
+            if function in (np.zeros_like, np.ones_like, np.shape, np.size, np.ndim):
+                return function(np.zeros(self.shape))
+        if function is np.dot and len(args) == 2:
+            return self @ args[1] if args[0] is self else self.__rmatmul__(args[0])
+        return _refuse(f"{function.__module__}.{function.__name__}")()
+
+
+_UFUNC_METHODS: dict[np.ufunc, str] = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.true_divide: "truediv",
+    np.matmul: "matmul",
+    np.negative: "neg",
+    np.positive: "pos",
+}
+
+
+def find_tape(*values: Any) -> Tape | None:
+    """Return the tape of the first expression among the values, or inside them."""
+    for value in values:
+        if isinstance(value, Expression):
+            return value.tape
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            value = list(value.flat)
+        if isinstance(value, list | tuple) and (tape := find_tape(*value)):
+            return tape
+    return None
+
+
+def is_traced(value: Any) -> bool:
+    return find_tape(value) is not None
+
+
+def concatenate(tape: Tape, values: Iterable[Any]) -> Expression:
+    parts = [tape.lift(value) for value in values]
+    width = max(part.matrix.shape[1] for part in parts)
+    matrices, errors = zip(*(part.widened(width) for part in parts), strict=True)
+    return Expression(tape, np.vstack(matrices), np.vstack(errors))
+
+
+def _constant_matrix(value: Any) -> Array:
+    if is_traced(value):
+        _refuse("multiplying two traced values (@)")()
+    return as_array(value, "a matrix in the step")
+
+
+def _rounding(values: Array) -> Array:
+    return EPSILON * np.abs(values)
+
+
+def _check_sizes(verb: str, left: int, right: int) -> None:
+    if left != right and 1 not in (left, right):
+        raise ProblemError(f"step tries to {verb} vectors of {left} and {right} entries")

@@ -1,0 +1,206 @@
+"""An algorithm as data: affine maps and piecewise-linear layers, one stage for each iteration.
+
+Within a stage every map reads the *signals*: the constant 1, `x`, the incoming state, and then the
+outputs of each layer in turn. Simulation, bounds and the Pyomo model all read this one graph.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._core.sets import Polyhedron
+
+_SPARSE_FROM_SIZE = 50_000
+_SPARSE_BELOW_DENSITY = 0.05
+
+
+class AffineMap:
+    """`matrix @ signals`, which is off from the algorithm's own value by `error @ |signals|`.
+
+    `error` also covers the rounding of one product with `matrix`, from either side. Both are
+    dense, or SciPy CSR arrays if large and mostly zero. They have a column for each signal that
+    exists when the map is applied.
+    """
+
+    def __init__(self, matrix: Array, error: Array) -> None:
+        nonzero = matrix != 0
+        terms = max(nonzero.sum(axis=0).max(initial=0), nonzero.sum(axis=1).max(initial=0))
+        error = error + (terms + 4) * EPSILON * np.abs(matrix)
+        self.rows, self.width = matrix.shape
+        self.is_sparse = bool(
+            matrix.size > _SPARSE_FROM_SIZE
+            and np.count_nonzero(error) < _SPARSE_BELOW_DENSITY * matrix.size
+        )
+        self.matrix: Any = sparse.csr_array(matrix) if self.is_sparse else matrix
+        self.error: Any = sparse.csr_array(error) if self.is_sparse else error
+
+    def __call__(self, signals: Array) -> Array:
+        """Apply the map along the first axis. Signals past its width are ignored."""
+        return multiply(self.matrix, signals)
+
+    def noise(self, magnitudes: Array) -> Array:
+        """Bound the rounding in each row, given bounds on the absolute values of the signals."""
+        return multiply(self.error, magnitudes)
+
+    def dense(self) -> Array:
+        return self.matrix.toarray() if self.is_sparse else self.matrix
+
+    @property
+    def nbytes(self) -> int:
+        return int(24 * self.error.nnz if self.is_sparse else 2 * self.matrix.nbytes)
+
+    def same_as(self, other: AffineMap) -> bool:
+        return self is other or (
+            (self.rows, self.width, self.is_sparse) == (other.rows, other.width, other.is_sparse)
+            and not (self.matrix != other.matrix).sum()
+            and not (self.error != other.error).sum()
+        )
+
+
+def multiply(matrix: Any, signals: Array) -> Array:
+    """Multiply a dense or sparse matrix with the first rows of an array of any shape."""
+    rows, width = matrix.shape
+    return (matrix @ signals[:width].reshape(width, -1)).reshape(rows, *signals.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The units `function(argument(signals))`."""
+
+    argument: AffineMap
+    function: Piecewise
+
+    @property
+    def size(self) -> int:
+        return self.argument.rows
+
+    @property
+    def outputs(self) -> slice:
+        """Where the outputs stand among the signals."""
+        return slice(self.argument.width, self.argument.width + self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One iteration. Equal maps, layers and stages in a row are the same object."""
+
+    layers: tuple[Layer, ...]
+    state: AffineMap
+    residual: AffineMap
+
+    @property
+    def width(self) -> int:
+        return self.state.width
+
+    def repeats(self, earlier: Stage) -> bool:
+        """Say whether each unit applies the same function as its twin in an earlier stage."""
+        return len(self.layers) == len(earlier.layers) and all(
+            mine.function.same_as(twin.function)
+            for mine, twin in zip(self.layers, earlier.layers, strict=True)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """`stages[k]` takes state `k` to state `k + 1`, and gives the residual for `K = k + 1`.
+
+    A *point* is a member of `inputs`: `x`, followed by each part of the start that is a set.
+    `start` maps `(1, point)` to state 0. `state_parts` has the sizes of a tuple state's parts.
+    """
+
+    inputs: Polyhedron
+    parameter_size: int
+    start: AffineMap
+    stages: tuple[Stage, ...]
+    state_parts: tuple[int, ...] | None
+
+    @property
+    def iterations(self) -> int:
+        return len(self.stages)
+
+    @property
+    def state_size(self) -> int:
+        return self.start.rows
+
+    @property
+    def residual_size(self) -> int:
+        return self.stages[0].residual.rows
+
+    @property
+    def x_signals(self) -> slice:
+        return slice(1, 1 + self.parameter_size)
+
+    @property
+    def state_signals(self) -> slice:
+        return slice(self.x_signals.stop, self.x_signals.stop + self.state_size)
+
+    @cached_property
+    def unit_slices(self) -> tuple[tuple[slice, ...], ...]:
+        """Where layer `j` of stage `k` stands, as `[k][j]`, in an array over all units."""
+        slices, count = [], 0
+        for stage in self.stages:
+            ends = np.cumsum([count, *(layer.size for layer in stage.layers)]).tolist()
+            slices.append(tuple(map(slice, ends, ends[1:])))
+            count = ends[-1]
+        return tuple(slices)
+
+    @cached_property
+    def unit_count(self) -> int:
+        return sum(layer.size for stage in self.stages for layer in stage.layers)
+
+    def layers_of(self, k: int) -> Iterator[tuple[Layer, slice]]:
+        """Yield each layer of stage `k` with its place in an array over all units."""
+        return zip(self.stages[k].layers, self.unit_slices[k], strict=True)
+
+    def first(self, iterations: int) -> Graph:
+        """Return the graph of the first iterations. Its units keep their numbers."""
+        return replace(self, stages=self.stages[:iterations])
+
+    def split(self, point: Array) -> tuple[Array, Any]:
+        """Return the `x` and the start, shaped like the state, that a point stands for."""
+        state = self.start(np.concatenate([[1.0], point]))
+        x = point[: self.parameter_size].copy()
+        if self.state_parts is None:
+            return x, state
+        return x, tuple(np.split(state, np.cumsum(self.state_parts)[:-1]))
+
+    def join(self, x: Array, start: Any) -> Array:
+        """Return the point that `split` turns into this `x` and start."""
+        chosen = self.start.dense()[:, 1 + self.parameter_size :].any(axis=1)
+        return np.concatenate([x, np.hstack(start)[chosen]])
+
+    def fingerprint(self) -> str:
+        """Hash the sets, the start and every stage."""
+        digest = hashlib.sha256()
+        inputs = self.inputs
+        arrays = [inputs.lower, inputs.upper, inputs.A_ub, inputs.b_ub, inputs.A_eq, inputs.b_eq]
+        digest.update(_digest([*arrays, self.start.dense()]))
+        of_stage = {stage: _digest(_arrays_of(stage)) for stage in set(self.stages)}
+        for stage in self.stages:
+            digest.update(of_stage[stage])
+        return digest.hexdigest()
+
+
+def _arrays_of(stage: Stage) -> list[Array]:
+    arrays = [stage.state.dense(), stage.residual.dense()]
+    for layer in stage.layers:
+        function = layer.function
+        arrays += [layer.argument.dense(), function.breaks, function.slopes, function.offsets]
+    return arrays
+
+
+def _digest(arrays: list[Array]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        digest.update((array + 0.0).astype("<f8").tobytes())  # adding 0 turns -0 into 0
+    return digest.digest()

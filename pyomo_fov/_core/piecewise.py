@@ -1,0 +1,98 @@
+"""Monotone piecewise-linear functions of one variable: the only nonlinear step there is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """One continuous nondecreasing function for each of several units.
+
+    Unit `i` is `slopes[p, i] * y + offsets[p, i]` on piece `p`, which runs from `breaks[p - 1, i]`
+    to `breaks[p, i]`. Breakpoints are finite and sorted. A unit with fewer of them than the others
+    repeats one, which makes an empty piece.
+
+    Methods take arrays whose first axis runs over the units; further axes are a batch.
+    """
+
+    breaks: Array
+    slopes: Array
+    offsets: Array
+
+    @classmethod
+    def clip(cls, lower: Array, upper: Array) -> Piecewise:
+        """Clip to limits of which at least one is finite for each unit."""
+        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        zero = np.zeros(len(lower))
+        return cls(
+            np.array([np.where(has_lower, lower, upper), np.where(has_upper, upper, lower)]),
+            np.array([~has_lower, zero + 1, ~has_upper], dtype=float),
+            np.array([np.where(has_lower, lower, 0), zero, np.where(has_upper, upper, 0)]),
+        )
+
+    @classmethod
+    def soft_threshold(cls, threshold: Array) -> Piecewise:
+        zero = np.zeros(len(threshold))
+        return cls(
+            np.array([-threshold, threshold]),
+            np.array([zero + 1, zero, zero + 1]),
+            np.array([threshold, zero, -threshold]),
+        )
+
+    def __len__(self) -> int:
+        return int(self.breaks.shape[1])
+
+    def __getitem__(self, units: Indices | Mask | slice) -> Piecewise:
+        return Piecewise(self.breaks[:, units], self.slopes[:, units], self.offsets[:, units])
+
+    def __call__(self, y: Array) -> Array:
+        slope, offset = self.line(self.piece(y))
+        return slope * y + offset
+
+    def piece(self, y: Array) -> Indices:
+        """Return the piece that holds `y`; on a breakpoint, the one to its left."""
+        return np.sum([y > along(point, y) for point in self.breaks], axis=0)
+
+    def pieces(self, lower: Array, upper: Array) -> tuple[Indices, Indices]:
+        """Return the first and last piece needed to cover a range. Decided units have one."""
+        last = self.piece(upper)
+        first = np.sum([lower >= along(point, lower) for point in self.breaks], axis=0)
+        return np.minimum(first, last), last
+
+    def line(self, piece: Indices) -> tuple[Array, Array]:
+        """Return the slope and offset of the given piece of each unit."""
+        flat = piece * len(self) + along(np.arange(len(self)), piece)
+        return self.slopes.take(flat), self.offsets.take(flat)
+
+    def corners(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return the ends of a range with the breakpoints in it, and the values there.
+
+        The first axis runs over these points from left to right. A breakpoint outside the range
+        moves to the nearer end. Every linear function of `(y, f(y))` peaks at one of them.
+        """
+        inner = [np.clip(along(point, lower), lower, upper) for point in self.breaks]
+        points = np.array([lower, *inner, upper])
+        return points, np.array([self(point) for point in points])
+
+    @cached_property
+    def steepest(self) -> Array:
+        """The largest slope of each unit."""
+        return self.slopes.max(axis=0)
+
+    def same_as(self, other: Piecewise) -> bool:
+        return self is other or (
+            np.array_equal(self.breaks, other.breaks)
+            and np.array_equal(self.slopes, other.slopes)
+            and np.array_equal(self.offsets, other.offsets)
+        )
+
+
+def along(per_unit: np.ndarray, batch: np.ndarray) -> np.ndarray:
+    """Shape one value for each unit so that it broadcasts against a batch."""
+    return per_unit.reshape(-1, *(1,) * (batch.ndim - 1))

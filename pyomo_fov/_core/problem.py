@@ -1,0 +1,124 @@
+"""What is to be verified: an algorithm, a set of parameters and a start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_count, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.operations import stack
+from pyomo_fov._core.sets import Polyhedron
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The family of QPs and the built-in algorithm that a problem was made from."""
+
+    family: Any
+    algorithm: str
+    settings: Mapping[str, Any]
+    state_names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VerificationProblem:
+    """An algorithm `state = step(state, x, k)`, for every `x` in `parameters` and every start.
+
+    Args:
+        step: One iteration, for `k = 0, 1, ...`. The state is a vector or a tuple of vectors.
+        parameters: The set that `x` comes from.
+        start: An array, a set or an affine function of `x`; for a tuple state, a tuple of those.
+        residual: `residual(new, old, x, k)`, whose largest entry in absolute value is bounded.
+            The default is `new - old`.
+        iterations: The K to use when `verify` is given none.
+        parameter_names: A name for each entry of `x`, for reports.
+        notes: What a reader of the result should know, such as the settings it holds for.
+    """
+
+    step: Callable[[Any, Any, int], Any]
+    parameters: Polyhedron
+    start: Any
+    residual: Callable[[Any, Any, Any, int], Any] | None = None
+    _: KW_ONLY
+    iterations: int | None = None
+    parameter_names: Sequence[str] | None = None
+    notes: Sequence[str] = ()
+    # These two describe one exact problem, so `dataclasses.replace` must not carry them over.
+    _origin: Origin | None = field(default=None, init=False)
+    _file_hash: str | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.step):
+            raise ProblemError("step must be a function of (state, x, k)")
+        if self.residual is not None and not callable(self.residual):
+            raise ProblemError("residual must be a function of (new, old, x, k)")
+        if not isinstance(self.parameters, Polyhedron):
+            raise ProblemError("parameters must be a Box or a Polyhedron")
+        if self.iterations is not None:
+            as_count(self.iterations, "iterations", MAX_ITERATIONS)
+        if self.parameter_names is not None and len(self.parameter_names) != self.parameters.size:
+            raise ProblemError(f"parameter_names needs {self.parameters.size} names")
+        checked = [_checked_start(part) for part in parts_of(self.start)]
+        if not checked:
+            raise ProblemError("start is an empty tuple")
+        object.__setattr__(self, "start", like(self.start, checked))
+
+    def run(self, x: Any, iterations: int, start: Any = None) -> tuple[list[Any], Array]:
+        """Run the step function on plain arrays.
+
+        Return the states from the start on, and the residual's norm after each iteration. `start`
+        is needed if the problem's start is a set; a certificate's `start` fits here.
+        """
+        x = as_vector(x, "x", self.parameters.size)
+        given = self.start if start is None else start
+        if any(isinstance(part, Polyhedron) for part in parts_of(given)):
+            raise ProblemError("start is a set, so run needs the start to use")
+        if callable(given):
+            given = given(x.copy())
+        first = [part(x.copy()) if callable(part) else part for part in parts_of(given)]
+        states, norms = [like(given, [as_vector(part, "start") for part in first])], []
+        for k in range(as_count(iterations, "iterations", MAX_ITERATIONS)):
+            new = _copied(self.step(_copied(states[-1]), x.copy(), k))
+            residual = residual_of(self, _copied(new), _copied(states[-1]), x.copy(), k)
+            norms.append(np.abs(residual).max())
+            states.append(new)
+        return states, np.array(norms)
+
+    def __repr__(self) -> str:
+        name = self._origin.algorithm if self._origin else getattr(self.step, "__name__", "step")
+        return f"VerificationProblem({name}, {self.parameters.size} parameters)"
+
+
+def residual_of(problem: VerificationProblem, new: Any, old: Any, x: Any, k: int) -> Any:
+    """Return the residual as one vector, plain or traced."""
+    if problem.residual is None:
+        return stack(parts_of(new)) - stack(parts_of(old))
+    residual = problem.residual(new, old, x, k)
+    if residual is None:
+        raise ProblemError("residual returned None")
+    return stack(parts_of(residual))
+
+
+def parts_of(state: Any) -> tuple[Any, ...]:
+    return state if isinstance(state, tuple) else (state,)
+
+
+def like(state: Any, parts: Sequence[Any]) -> Any:
+    """Return the parts as a tuple if `state` is one, and otherwise the only part."""
+    return tuple(parts) if isinstance(state, tuple) else parts[0]
+
+
+def _copied(state: Any) -> Any:
+    """Copy a plain state, since a step may update its arguments in place."""
+    return like(state, [np.array(part, dtype=float, ndmin=1) for part in parts_of(state)])
+
+
+def _checked_start(part: Any) -> Any:
+    if isinstance(part, Polyhedron) or callable(part):
+        return part
+    return as_vector(part, "start")

@@ -1,0 +1,49 @@
+"""Run a graph on a batch of points, one to a column."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.graph import Graph, Stage
+
+
+def first_signals(graph: Graph, points: Array) -> Array:
+    """Return the signals that enter the first stage: 1, `x` and the start."""
+    inputs = np.vstack([np.ones(points.shape[1]), points])
+    return np.vstack([inputs[: graph.x_signals.stop], graph.start(inputs)])
+
+
+def simulate(graph: Graph, points: Array) -> Iterator[tuple[Stage, Array]]:
+    """Yield each stage with the values of all its signals. Any of its maps applies to them."""
+    entering = first_signals(graph, points)
+    for stage in graph.stages:
+        signals = np.empty((stage.width, points.shape[1]))
+        signals[: len(entering)] = entering
+        for layer in stage.layers:
+            signals[layer.outputs] = layer.function(layer.argument(signals))
+        entering[graph.state_signals] = stage.state(signals)
+        yield stage, signals
+
+
+def residual_norms(graph: Graph, points: Array) -> Array:
+    """Return the residual's norm with a row for each iteration; NaN after an overflow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array(
+            [
+                np.abs(stage.residual(signals)).max(axis=0)
+                for stage, signals in simulate(graph, points)
+            ]
+        )
+
+
+def unit_arguments(graph: Graph, points: Array) -> Array:
+    """Return the argument of every unit, with a row for each."""
+    rows = [
+        layer.argument(signals)
+        for stage, signals in simulate(graph, points)
+        for layer in stage.layers
+    ]
+    return np.vstack([np.empty((0, points.shape[1])), *rows])

@@ -1,0 +1,1 @@
+"""`verify`: witnesses, which bound to try next, splitting and workers."""

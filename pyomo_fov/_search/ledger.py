@@ -1,0 +1,171 @@
+"""The book of what is known: the largest residuals reached, and the bounds proved.
+
+Tables have a row for each iteration, from 0, and a column for each *signed component*: column `i`
+is residual entry `i`, and column `residual_size + i` is minus that entry.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._core.arrays import Array, Mask
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._core.graph import Graph
+from pyomo_fov._core.result import Certificate, Status
+from pyomo_fov._core.simulate import simulate
+from pyomo_fov._search.settings import Settings
+
+# From the one that assumes least to the one that assumes most. A certificate names the last of
+# them that it needs.
+METHODS = (
+    "interval",
+    "affine",
+    "dual",
+    "splitting",
+    "regions",
+    "lp",
+    "theory",
+    "milp",
+    "user_rate",
+)
+FLOOR = 1e-11  # relative to the terms that the residual is the difference of
+_BATCH_ENTRIES = 2_000_000
+
+
+class Ledger:
+    """Holds each bound against every residual seen, and drops a method that is contradicted."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        domain: Domain,
+        settings: Settings,
+        clock: Deadline,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._graph, self._domain, self._settings = graph, domain, settings
+        self._clock, self._warn = clock, warn
+        shape = graph.iterations, 2 * graph.residual_size
+        self.reached = np.full(shape, -np.inf)
+        self.lower = np.zeros(graph.iterations)
+        self.witnesses = np.tile(domain.centre, (graph.iterations, 1))
+        self.upper = np.full(shape, np.inf)
+        self.floor = np.zeros(graph.iterations)
+        self._by_method: dict[str, Array] = {}
+        self._changed = np.zeros(graph.iterations)
+        self.offer(domain.centre[:, None])
+
+    def offer(self, points: Array) -> Array:
+        """Move points into the set, replay them and keep the best. Return their residual norms."""
+        points = self._domain.retract(points)
+        batch = max(1, _BATCH_ENTRIES // max(self._graph.stages[0].width, self._graph.iterations))
+        with np.errstate(over="ignore", invalid="ignore"):
+            norms = [
+                self._replay(points[:, i : i + batch]) for i in range(0, points.shape[1], batch)
+            ]
+        if (self.reached > self.upper).any():
+            self._drop_contradicted()
+        return np.hstack(norms)
+
+    def prove(self, method: str, bounds: Array | float, where: object = ...) -> None:
+        """Record upper bounds that hold on the whole set, for the table entries `[where]`."""
+        assert method in METHODS, method
+        table = self._by_method.setdefault(method, np.full(self.upper.shape, np.inf))
+        table[where] = np.fmin(table[where], bounds)  # type: ignore[index,call-overload]
+        if (table < self.reached).any():
+            self._drop_contradicted()
+        before = self.upper.max(axis=1)
+        np.minimum(self.upper, self._by_method.get(method, np.inf), out=self.upper)
+        self._changed[self.upper.max(axis=1) < before] = self._clock.elapsed
+
+    def prove_enclosure(self, method: str, enclosure: Enclosure) -> None:
+        self.prove(method, np.hstack([enclosure.residuals.upper, -enclosure.residuals.lower]))
+
+    @property
+    def targets(self) -> Array:
+        """For each iteration, the bound that is good enough."""
+        if self._settings.tolerance is None:
+            return np.maximum((1 + self._settings.gap) * self.lower, self.floor)
+        targets = np.full(len(self.lower), np.inf)
+        if self.lower[-1] <= self._settings.tolerance:
+            targets[-1] = self._settings.tolerance
+        return targets
+
+    @property
+    def open(self) -> Mask:
+        """Which signed components are still above their target."""
+        return self.upper > self.targets[:, None]
+
+    @property
+    def finished(self) -> bool:
+        return not self.open.any()
+
+    def certificates(self, reason: Status) -> list[Certificate]:
+        """Return the brackets. Those that are not closed get `reason` as their status."""
+        upper = np.maximum(self.upper.max(axis=1), 0.0)
+        wanted = self.open.any(axis=1)
+        certificates = []
+        for k, method in enumerate(self._methods(upper)):
+            status: Status = reason if wanted[k] else "open"
+            if upper[k] <= (1 + self._settings.gap) * self.lower[k]:
+                status = "closed"
+            elif upper[k] <= self.floor[k]:
+                status = "below_floor"
+            x, start = self._graph.split(self.witnesses[k])
+            certificates.append(
+                Certificate(
+                    iteration=k + 1,
+                    lower=float(self.lower[k]),
+                    upper=float(upper[k]),
+                    x=x,
+                    start=start,
+                    status=status,
+                    method=method,
+                    floor=float(self.floor[k]),
+                    seconds=float(self._changed[k]),
+                )
+            )
+        return certificates
+
+    def _methods(self, upper: Array) -> list[str]:
+        """Name, for each iteration, the earliest method that with those before it gives `upper`."""
+        names = np.full(len(upper), "none", dtype=object)
+        so_far = np.full(self.upper.shape, np.inf)
+        for method in filter(self._by_method.__contains__, METHODS):
+            np.minimum(so_far, self._by_method[method], out=so_far)
+            names[(names == "none") & (so_far.max(axis=1) <= upper) & (upper < np.inf)] = method
+        return list(names)
+
+    def _replay(self, points: Array) -> Array:
+        norms = np.empty((len(self.lower), points.shape[1]))
+        for k, (stage, signals) in enumerate(simulate(self._graph, points)):
+            residual = stage.residual(signals)
+            residual[:, ~np.isfinite(residual).all(axis=0)] = 0.0  # an overflow proves nothing
+            extremes = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])
+            np.maximum(self.reached[k], extremes, out=self.reached[k])
+            norms[k] = np.abs(residual).max(axis=0)
+            best = norms[k].argmax()
+            terms = (abs(stage.residual.matrix) @ np.abs(signals[:, best])).max()
+            if np.isfinite(terms):
+                self.floor[k] = max(self.floor[k], FLOOR * terms)
+            if norms[k, best] > self.lower[k]:
+                self.lower[k], self.witnesses[k] = norms[k, best], points[:, best]
+                self._changed[k] = self._clock.elapsed
+        return norms
+
+    def _drop_contradicted(self) -> None:
+        for method, table in list(self._by_method.items()):
+            wrong = (table < self.reached).any(axis=1)
+            if wrong.any():
+                del self._by_method[method]
+                self._warn(
+                    f"a replayed residual at K={wrong.argmax() + 1} is above a bound from "
+                    f"{method!r}, so that method's bounds so far were discarded"
+                )
+        self.upper.fill(np.inf)
+        for table in self._by_method.values():
+            np.minimum(self.upper, table, out=self.upper)

@@ -1,0 +1,80 @@
+"""The options of one run, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_fov._core.arrays import as_count, as_number
+from pyomo_fov._core.errors import ProblemError
+
+SOLVERS = ("highs", "gurobi", "scip")
+STRATEGIES = ("auto", "paper", "vanilla")
+TECHNIQUES = (
+    "witness_search",
+    "affine_forms",
+    "changes",
+    "dual_ascent",
+    "splitting",
+    "shrinking",
+    "regions",
+    "theory",
+    "obbt",
+    "cuts",
+    "warm_start",
+    "milp",
+)
+MAX_WORKERS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    solver: str
+    gap: float
+    time_limit: float | None
+    tolerance: float | None
+    workers: int
+    solver_options: Mapping[str, Any]
+    strategy: str
+    without: tuple[str, ...]
+    seed: int
+
+    def uses(self, technique: str) -> bool:
+        assert technique in TECHNIQUES, technique
+        return technique not in self.without
+
+
+def checked_settings(
+    *,
+    solver: str,
+    gap: float,
+    time_limit: float | None,
+    tolerance: float | None,
+    workers: int,
+    solver_options: Mapping[str, Any] | None,
+    strategy: str,
+    without: Collection[str],
+    seed: int,
+) -> Settings:
+    if solver_options is not None and not isinstance(solver_options, Mapping):
+        raise ProblemError("solver_options must map option names to values")
+    names = [without] if isinstance(without, str) else without
+    unlimited = time_limit is None or time_limit == float("inf")
+    return Settings(
+        solver=_one_of(solver, "solver", SOLVERS),
+        gap=as_number(gap, "gap"),
+        time_limit=None if unlimited else as_number(time_limit, "time_limit"),
+        tolerance=None if tolerance is None else as_number(tolerance, "tolerance"),
+        workers=as_count(workers, "workers", MAX_WORKERS),
+        solver_options=dict(solver_options or {}),
+        strategy=_one_of(strategy, "strategy", STRATEGIES),
+        without=tuple(_one_of(name, "without", TECHNIQUES) for name in names),
+        seed=as_count(seed, "seed", 2**63, least=0),
+    )
+
+
+def _one_of(name: str, field: str, choices: tuple[str, ...]) -> str:
+    if name not in choices:
+        raise ProblemError(f"{field} must be one of {', '.join(choices)}; got {name!r}")
+    return name

@@ -1,0 +1,60 @@
+"""Look for the points with the largest residuals, by simulation alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._search.ledger import Ledger
+
+_PARENTS_PER_ITERATION = 4
+_SIGNALS_PER_ROUND = 10_000_000  # keeps a round near a tenth of a second
+_POPULATION = (32, 1000)
+_WORTHWHILE_GAIN = 1e-3
+
+
+def search_witnesses(
+    ledger: Ledger,
+    domain: Domain,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    rounds: int,
+    patience: int = 3,
+) -> None:
+    """Start from corners and samples, then mutate the best points for each K, for all K at once.
+
+    Stop after `rounds`, or once `patience` rounds in a row have gained next to nothing.
+    """
+    count = int(np.clip(_SIGNALS_PER_ROUND // ledger.reached.size, *_POPULATION))
+    fresh = [_corners(domain, rng, count), domain.sample(rng, count // 2 + 1)]
+    points = np.hstack([np.unique(ledger.witnesses, axis=0)[:count].T, *fresh])
+    idle = 0
+    for _ in range(rounds):
+        before = ledger.lower.copy()
+        points = domain.retract(points)
+        norms = ledger.offer(points)
+        wanted = ledger.open.any(axis=1)
+        idle = 0 if (ledger.lower > (1 + _WORTHWHILE_GAIN) * before)[wanted].any() else idle + 1
+        if idle >= patience or deadline.passed or not wanted.any():
+            return
+        best = np.argsort(-norms[wanted], axis=1)[:, :_PARENTS_PER_ITERATION]
+        parents = points[:, np.unique(best)]
+        points = np.hstack([parents, _mutants(parents, domain, rng, count)])
+
+
+def _corners(domain: Domain, rng: np.random.Generator, count: int) -> Array:
+    lower, upper = domain.region.lower[:, None], domain.region.upper[:, None]
+    return np.where(rng.random((len(lower), count)) < 0.5, lower, upper)
+
+
+def _mutants(parents: Array, domain: Domain, rng: np.random.Generator, count: int) -> Array:
+    """Send a few entries of each parent to a limit, or nudge them by a step of any scale."""
+    width = (domain.region.upper - domain.region.lower)[:, None]
+    points = parents[:, rng.integers(parents.shape[1], size=count)]
+    changes = rng.choice([1.5, 3.0, len(width)], count, p=[0.5, 0.3, 0.2])
+    chosen = rng.random(points.shape) * np.count_nonzero(width) < changes
+    nudged = points + width * rng.normal(size=points.shape) * 10 ** rng.uniform(-3, 0, count)
+    moved = np.where(rng.random(count) < 0.5, _corners(domain, rng, count), nudged)
+    return np.where(chosen, moved, points)
