@@ -107,7 +107,7 @@ class Ledger:
     def certificates(self, reason: Status) -> list[Certificate]:
         """Return the brackets. Those that are not closed get `reason` as their status."""
         upper = np.maximum(self.upper.max(axis=1), 0.0)
-        wanted = self.open.any(axis=1)
+        wanted = np.any(self.open, axis=1)
         certificates = []
         for k, method in enumerate(self._methods(upper)):
             status: Status = reason if wanted[k] else "open"
