@@ -10,8 +10,10 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.operations import stack
+from pyomo_fov._core.rate import Rate
 from pyomo_fov._core.sets import Polyhedron
 
 
@@ -38,6 +40,7 @@ class VerificationProblem:
         iterations: The K to use when `verify` is given none.
         parameter_names: A name for each entry of `x`, for reports.
         notes: What a reader of the result should know, such as the settings it holds for.
+        rate: What you know of the step's convergence. Bounds that rest on it say so.
     """
 
     step: Callable[[Any, Any, int], Any]
@@ -48,6 +51,7 @@ class VerificationProblem:
     iterations: int | None = None
     parameter_names: Sequence[str] | None = None
     notes: Sequence[str] = ()
+    rate: Rate | None = None
     # These two describe one exact problem, so `dataclasses.replace` must not carry them over.
     _origin: Origin | None = field(default=None, init=False)
     _file_hash: str | None = field(default=None, init=False)
@@ -59,6 +63,8 @@ class VerificationProblem:
             raise ProblemError("residual must be a function of (new, old, x, k)")
         if not isinstance(self.parameters, Polyhedron):
             raise ProblemError("parameters must be a Box or a Polyhedron")
+        if self.rate is not None and not isinstance(self.rate, Rate):
+            raise ProblemError("rate must be a Rate, such as Rate(factor=0.9)")
         if self.iterations is not None:
             as_count(self.iterations, "iterations", MAX_ITERATIONS)
         if self.parameter_names is not None and len(self.parameter_names) != self.parameters.size:
@@ -92,6 +98,11 @@ class VerificationProblem:
     def __repr__(self) -> str:
         name = self._origin.algorithm if self._origin else getattr(self.step, "__name__", "step")
         return f"VerificationProblem({name}, {self.parameters.size} parameters)"
+
+
+def problem_hash(problem: VerificationProblem, graph: Graph) -> str:
+    """Prefer the hash of a file's data: the last bits of a graph differ between machines."""
+    return problem._file_hash or graph.fingerprint()
 
 
 def residual_of(problem: VerificationProblem, new: Any, old: Any, x: Any, k: int) -> Any:
