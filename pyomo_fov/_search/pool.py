@@ -1,0 +1,241 @@
+"""Run tasks in this process, in workers of our own or on the user's executor, and lose none."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import threading
+import traceback
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache, partial
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._search.workers import Workers
+
+_ATTEMPTS = 2
+_SECONDS_BETWEEN_LOOKS = 0.2
+_SECONDS_TO_CONNECT = 10
+_POOLS_REMEMBERED = 2
+
+# Solving from two threads hangs, so a process runs one task at a time whatever its executor does.
+_one_at_a_time = threading.RLock()
+_shared_by_pool: dict[str, Any] = {}
+
+
+@dataclass(frozen=True)
+class Lost:
+    """The outcome of a task whose worker died each time it was tried."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class _Raised:
+    """The task's own exception, as opposed to a failure of the executor."""
+
+    error: Exception
+
+
+class _NeedsShared:
+    """The answer of a worker that has not seen this pool's shared object."""
+
+
+@dataclass
+class _Task:
+    key: Any
+    call: tuple[Callable[..., Any], tuple[Any, ...]]
+    failure: str = ""
+    failures: int = 0
+
+
+class Pool:
+    """A context manager that runs `function(shared, *args)` for each task submitted.
+
+    A worker keeps its copy of `shared` between tasks. Neither `shared` nor a task's arguments may
+    be changed by the caller while the task is out.
+
+    Attributes:
+        workers: How many tasks are expected to run at once.
+    """
+
+    def __init__(self, workers: int, executor: Executor | None, shared: Any) -> None:
+        self._executor: Any = executor
+        if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are different
+            self._executor = self._executor.get_executor()
+        if executor is not None and not hasattr(self._executor, "submit"):
+            raise ProblemError("executor must be a concurrent.futures executor")
+        self.workers = _size(self._executor) if executor is not None and workers == 1 else workers
+        self._shared, self._name = shared, uuid.uuid4().hex
+        self._pickled = pickle.dumps(shared) if executor is not None or workers > 1 else b""
+        self._own: Workers | None = None
+        self._out: dict[Future[Any], _Task] = {}
+        self._done: SimpleQueue[Future[Any]] = SimpleQueue()
+
+    def __enter__(self) -> Pool:
+        if self._executor is None and self.workers > 1:
+            prepare = partial(_remember, self._name, self._pickled)
+            self._executor = self._own = Workers(self.workers, prepare)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for future in self._out:
+            future.cancel()
+        self._out.clear()
+        if self._own is not None:
+            self._own.kill()
+        _shared_by_pool.pop(self._name, None)
+
+    @property
+    def pending(self) -> int:
+        """How many tasks are submitted and not yet collected."""
+        return len(self._out)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether a worker could run out of work before the next `collect`."""
+        spare = 0 if self._executor is None else max(2, self.workers // 4)
+        return self.pending < self.workers + spare
+
+    def submit(self, key: Any, function: Callable[..., Any], *args: Any) -> None:
+        self._send(_Task(key, (function, args)))
+
+    def collect(self, timeout: float | None = None) -> list[tuple[Any, Any]]:
+        """Wait for a task or the timeout, and return `(key, outcome)` for all that have ended.
+
+        A task that runs in this process runs now, and to its end. A task's exception is raised.
+        """
+        deadline = Deadline(timeout)
+        ended: list[tuple[Any, Any]] = []
+        while self._out and not (ended and self._done.empty()):
+            if self._done.empty():
+                self._stand_in()
+            try:
+                future = self._done.get(timeout=min(deadline.remaining, _SECONDS_BETWEEN_LOOKS))
+            except Empty:
+                if deadline.passed:
+                    break
+                continue
+            if future not in self._out:  # taken over by this process
+                continue
+            if future.cancelled() or future.exception() is not None:
+                self._retry(future)
+            elif isinstance(future.result(), _NeedsShared):
+                self._send(self._out.pop(future), self._pickled)
+            elif not isinstance(future.result(), _Raised):
+                ended.append((self._out.pop(future).key, future.result()))
+            elif ended:  # hand over the good outcomes first
+                self._done.put(future)
+                break
+            else:
+                del self._out[future]
+                raise future.result().error
+        return ended
+
+    def _send(self, task: _Task, pickled_shared: bytes | None = None) -> None:
+        future: Future[Any] = _Unsent()
+        if self._executor is not None:
+            # Dask would take a tuple for a task of its own, and answer equal calls from its cache.
+            call = pickle.dumps((*task.call, uuid.uuid4()))
+            try:
+                future = self._executor.submit(_work, self._name, pickled_shared, call)
+            except Exception:  # broken or shut down; each executor has its own exception
+                self._executor, self.workers = None, 1
+        self._watch(future, task)
+
+    def _watch(self, future: Future[Any], task: _Task) -> None:
+        self._out[future] = task
+        future.add_done_callback(self._done.put)
+
+    def _settle(self, task: _Task, outcome: Any) -> None:
+        future: Future[Any] = Future()
+        future.set_result(outcome)
+        self._watch(future, task)
+
+    def _retry(self, future: Future[Any]) -> None:
+        task = self._out.pop(future)
+        error = "it was cancelled" if future.cancelled() else future.exception()
+        task.failure, task.failures = str(error) or repr(error), task.failures + 1
+        if task.failures < _ATTEMPTS:
+            self._send(task)
+        else:
+            self._settle(task, Lost(task.failure))
+
+    def _stand_in(self) -> None:
+        """Run one task here if no worker is there to take it."""
+        unstaffed = self._own is not None and not (self._own.started.is_set() and self._own.alive)
+        for future, task in self._out.items():
+            if (unstaffed or isinstance(future, _Unsent)) and future.cancel():
+                del self._out[future]
+                # A task that may have killed its worker could kill this process too.
+                outcome = Lost(task.failure) if task.failures else _run(self._shared, *task.call)
+                self._settle(task, outcome)
+                return
+
+
+class _Unsent(Future[Any]):
+    """Stands for a task that no executor has."""
+
+
+def _size(executor: Any) -> int:
+    """Guess how many tasks an executor runs at once. The interface has no way to ask."""
+    with suppress(Exception):
+        return int(getattr(executor, "_max_workers", 0)) or len(executor._client.nthreads()) or 2
+    return os.cpu_count() or 2
+
+
+def _work(pool: str, pickled_shared: bytes | None, call: bytes) -> Any:
+    with _one_at_a_time:
+        if pool not in _shared_by_pool:
+            if pickled_shared is None:
+                return _NeedsShared()
+            _remember(pool, pickled_shared)
+        function, args, _ = pickle.loads(call)
+        outcome = _run(_shared_by_pool[pool], function, args)
+    if isinstance(outcome, _Raised):  # a traceback does not survive pickling, but a note does
+        outcome.error.add_note("".join(traceback.format_tb(outcome.error.__traceback__)))
+    return outcome
+
+
+def _remember(pool: str, pickled_shared: bytes) -> None:
+    _shared_by_pool[pool] = pickle.loads(pickled_shared)
+    for older in list(_shared_by_pool)[:-_POOLS_REMEMBERED]:
+        del _shared_by_pool[older]
+
+
+def _run(shared: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    with _one_at_a_time, _thread_pools().limit(limits=1, user_api="blas"):
+        try:
+            return function(shared, *args)
+        except Exception as error:
+            return _Raised(error)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    """Connect to a Dask scheduler for the length of the block. The cluster keeps running."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ProblemError(
+            "a Dask scheduler needs the dask extra: pip install 'pyomo_fov[dask]'"
+        ) from None
+    try:
+        client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ProblemError(f"cannot reach the Dask scheduler at {address!r}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)
