@@ -1,0 +1,65 @@
+"""ADMM in its fixed-point form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._algorithms.inputs import Family, checked_qp, require_rows
+from pyomo_fov._algorithms.method import Method
+from pyomo_fov._core.arrays import as_number
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.operations import Vector, clip, solve
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._problems.forms import with_bound_multipliers
+
+
+def admm(
+    family: Family,
+    parameters: Polyhedron,
+    *,
+    rho: float = 1.0,
+    sigma: float = 1e-6,
+    start: Any = None,
+    measure: str = "kkt",
+    iterations: int | None = None,
+) -> VerificationProblem:
+    """ADMM with one penalty `rho` and the proximal weight `sigma`. It starts from `(z, v)`.
+
+    `v` has an entry for each row of `A`, then one for each variable with a finite `z_min` or
+    `z_max`. To certify the OSQP solver itself, use `osqp`.
+    """
+    qp = checked_qp(family, parameters)
+    rows = qp.bounds_as_rows()
+    require_rows(rows, "admm")
+    rho, sigma = as_number(rho, "rho", positive=True), as_number(sigma, "sigma")
+    A, (m, n) = rows.A, rows.A.shape
+    M = qp.P + sigma * np.eye(n) + rho * A.T @ A
+    try:
+        solve(M, np.zeros(n))
+    except ProblemError:
+        raise ProblemError("P + sigma I + rho A'A is singular; raise sigma") from None
+
+    def iterate(state: Any, x: Vector, k: int) -> Any:
+        z, v = state
+        q, l, u = rows.at(x)
+        w = clip(v, l, u)
+        z_new = solve(M, sigma * z - q + rho * (A.T @ (2 * w - v)))
+        return z_new, v + A @ z_new - w
+
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Any:
+        dz, dv = new[0] - old[0], new[1] - old[1]
+        return -sigma * dz - rho * (A.T @ dv), dv
+
+    return Method(
+        name="admm",
+        family=qp,
+        settings={"rho": rho, "sigma": sigma},
+        step=iterate,
+        residual=residual,
+        rows=rows,
+        state={"z": n, "v": m},
+        start_at=lambda z, y, x: (z, A @ z + with_bound_multipliers(qp, z, y, x) / rho),
+    ).problem(parameters, start, measure, iterations)

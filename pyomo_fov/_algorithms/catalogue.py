@@ -1,0 +1,86 @@
+"""The built-in algorithms by name, and what can be done with a problem that one of them made."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_fov import _algorithms
+from pyomo_fov._algorithms.method import Recipe
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.operations import Vector
+from pyomo_fov._core.problem import VerificationProblem, parts_of
+
+_NOT_SETTINGS = ("family", "parameters", "start", "measure", "iterations")
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """A built-in algorithm's function, and the parts of its state that `start` gives."""
+
+    function: Callable[..., VerificationProblem]
+    parts: tuple[str, ...]
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The names of the keyword arguments that are this algorithm's own."""
+        names = inspect.signature(self.function).parameters
+        return tuple(name for name in names if name not in _NOT_SETTINGS)
+
+
+ALGORITHMS = {
+    algorithm.function.__name__: algorithm
+    for algorithm in (
+        Algorithm(_algorithms.ista, ("z",)),
+        Algorithm(_algorithms.fista, ("z",)),
+        Algorithm(_algorithms.gradient_descent, ("z",)),
+        Algorithm(_algorithms.projected_gradient, ("z",)),
+        Algorithm(_algorithms.fast_gradient, ("z",)),
+        Algorithm(_algorithms.douglas_rachford, ("v",)),
+        Algorithm(_algorithms.pdhg, ("z", "y")),
+        Algorithm(_algorithms.admm, ("z", "v")),
+        Algorithm(_algorithms.osqp, ("z", "y")),
+    )
+}
+
+
+def rebuild(problem: VerificationProblem, **changes: Any) -> VerificationProblem:
+    """Make a problem again with some arguments of its algorithm changed."""
+    recipe = _recipe(problem)
+    algorithm = ALGORITHMS[recipe.algorithm]
+    for name in changes:
+        if name not in (*algorithm.settings, *_NOT_SETTINGS):
+            raise ProblemError(
+                f"{recipe.algorithm} has no setting {name!r}, only {', '.join(algorithm.settings)}"
+            )
+    kept = {
+        "family": recipe.family,
+        "parameters": problem.parameters,
+        "start": recipe.start,
+        "iterations": problem.iterations,
+    }
+    return algorithm.function(**{**kept, **recipe.settings, **changes})
+
+
+def primal(state: Any) -> Vector:
+    """Return the `z` of a built-in algorithm's state: the point that its residual is about."""
+    return parts_of(state)[0]
+
+
+def start_at(problem: VerificationProblem, z: Vector, y: Vector, x: Vector) -> dict[str, Vector]:
+    """Return the `start` from which the algorithm stays at the solution `(z, y)` for `x`.
+
+    `y` has a multiplier for each row of the family's `A`, positive where the upper limit binds.
+    Those of `z_min` and `z_max` follow from it, and a Lasso has none. The result is affine in
+    `(z, y, x)`, which may be traced.
+    """
+    recipe = _recipe(problem)
+    return dict(zip(recipe.start, recipe.method.start_at(z, y, x), strict=True))
+
+
+def _recipe(problem: VerificationProblem) -> Recipe:
+    if not isinstance(problem._origin, Recipe):
+        raise ProblemError("this needs a problem made by a built-in algorithm, such as fov.osqp")
+    return problem._origin

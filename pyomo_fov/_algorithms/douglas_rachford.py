@@ -1,0 +1,72 @@
+"""Douglas-Rachford splitting."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov import steps
+from pyomo_fov._algorithms.composite import Composite
+from pyomo_fov._algorithms.inputs import Family, checked_family, checked_step
+from pyomo_fov._algorithms.method import Method
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.operations import Vector
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._problems.forms import equality_rows
+from pyomo_fov._problems.qp import QP
+
+
+def douglas_rachford(
+    family: Family,
+    parameters: Polyhedron,
+    *,
+    step: float | None = None,
+    start: Any = None,
+    measure: str = "kkt",
+    iterations: int | None = None,
+) -> VerificationProblem:
+    """Douglas-Rachford on a Lasso, or on a QP with equality rows and limits on variables.
+
+    `z` is the prox at `v` of the 1-norm or the limits, and `v` then moves by the prox of the
+    quadratic and the equalities at `2z - v`, less `z`. It starts from `v` alone. `step` defaults
+    to the inverse of the mean eigenvalue of `D'D` or `P`.
+    """
+    family = checked_family(family, parameters)
+    if isinstance(family, QP):
+        equal = equality_rows(family) & (np.count_nonzero(family.A, axis=1) > 1)
+        cost = Composite.of(family, "douglas_rachford", without=equal)
+        A, b, b_x = family.A[equal], family.u[equal], family.u_x[equal]
+    else:
+        cost = Composite.of(family, "douglas_rachford")
+        A, b, b_x = np.zeros((0, len(cost.q))), np.zeros(0), np.zeros((0, parameters.size))
+    if len(A) and np.linalg.matrix_rank(A / np.abs(A).max(axis=1, keepdims=True)) < len(A):
+        raise ProblemError(
+            "douglas_rachford needs independent equality rows in A; drop those that the others "
+            "imply, or use admm"
+        )
+    eta, n = checked_step(step, cost.P.diagonal().mean()), len(cost.q)
+    H = np.vstack([cost.P + np.eye(n) / eta, A])
+
+    def iterate(state: Any, x: Vector, k: int) -> Any:
+        _, v = state
+        z = cost.prox(v, x, eta)
+        w = steps.prox_quadratic(2 * z - v, cost.P, cost.linear_cost(x), eta, A=A, b=b + b_x @ x)
+        return z, v + w - z
+
+    def start_at(z: Vector, y: Vector, x: Vector) -> tuple[Vector]:
+        pull = cost.P @ z + cost.linear_cost(x) + (A.T @ y[equal] if len(A) else 0.0)
+        return (z - eta * pull,)
+
+    return Method(
+        name="douglas_rachford",
+        family=family,
+        settings={"step": eta},
+        step=iterate,
+        residual=lambda new, old, x, k: H @ (old[1] - new[1]),
+        rows=cost.box,
+        state={"z": n, "v": n},
+        derived={"z": lambda start: start["v"]},
+        start_at=start_at,
+    ).problem(parameters, start, measure, iterations)

@@ -1,0 +1,75 @@
+"""What to bound: the KKT residual, its 1-norm, or the worst constraint violation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pyomo_fov._algorithms.inputs import Family
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.operations import Vector, relu, stack
+from pyomo_fov._core.problem import parts_of
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._problems.forms import equality_rows, width_range
+from pyomo_fov._problems.qp import QP, row_label
+
+Residual: TypeAlias = Callable[[Any, Any, Vector, int], Any]
+
+MEASURES = ("kkt", "kkt_1norm", "violation")
+
+
+def measured(measure: str, kkt: Residual, family: Family) -> tuple[Residual, list[str]]:
+    """Return the residual whose largest entry is the measure, and a note that says what it is."""
+    if not isinstance(measure, str) or measure not in MEASURES:
+        raise ProblemError(f"measure must be one of {', '.join(MEASURES)}, not {measure!r}")
+    if measure == "kkt_1norm":
+        return _one_norm(kkt), ["The bounds are on the 1-norm of the KKT residual."]
+    if measure == "violation":
+        return _violation(family), ["The bounds are on the worst constraint violation of z."]
+    return kkt, []
+
+
+def with_crossing(kkt: Residual, rows: QP, parameters: Polyhedron) -> tuple[Residual, list[str]]:
+    """Add `relu(l(x) - u(x))` to the residual, for rows whose limits may cross.
+
+    A clip to crossed limits still returns a point, so the iterates could settle, with no
+    residual, on a problem that has no solution.
+    """
+    crossing = np.flatnonzero(width_range(rows, parameters)[0] < 0)
+    if not len(crossing):
+        return kkt, []
+
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Vector:
+        _, l, u = rows.at(x)
+        return stack(*parts_of(kkt(new, old, x, k)), relu(l[crossing] - u[crossing]))
+
+    return residual, [
+        f"The lower limit of {row_label(rows, crossing[0])} may exceed its upper limit for some x. "
+        "The KKT residual includes any such excess, in this row or another."
+    ]
+
+
+def _one_norm(kkt: Residual) -> Residual:
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Vector:
+        entries = stack(parts_of(kkt(new, old, x, k)))
+        return (2 * relu(entries) - entries).sum()
+
+    return residual
+
+
+def _violation(family: Family) -> Residual:
+    rows = family.bounds_as_rows() if isinstance(family, QP) else None
+    if rows is None or not np.isfinite([rows.l, rows.u]).any():
+        raise ProblemError('measure "violation" needs constraints, and this family has none')
+    equal = equality_rows(rows)
+    has_l, has_u = np.isfinite(rows.l) & ~equal, np.isfinite(rows.u) & ~equal
+
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Vector:
+        _, l, u = rows.at(x)
+        value = rows.A @ parts_of(new)[0]
+        excess = stack(l[has_l] - value[has_l], value[has_u] - u[has_u])
+        return stack(value[equal] - u[equal], relu(excess))
+
+    return residual

@@ -1,0 +1,105 @@
+"""Turn an algorithm's step and residual into a `VerificationProblem`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._algorithms.inputs import Family
+from pyomo_fov._algorithms.measures import Residual, measured, with_crossing
+from pyomo_fov._algorithms.start import checked_start
+from pyomo_fov._core.operations import Vector
+from pyomo_fov._core.problem import Origin, VerificationProblem
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._problems.qp import QP
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """One algorithm with fixed settings on one family.
+
+    The first part of the state is always `z`, the primal point that the residual is about.
+
+    Attributes:
+        residual: The KKT residual.
+        rows: The QP whose `l(x)` and `u(x)` the step clips to, if any.
+        state: The name and size of each part of the state, in order.
+        derived: The parts that a user does not start, as linear functions of those they do.
+        start_at: The start that is a fixed point, from a solution `(z, y)` and its `x`.
+    """
+
+    name: str
+    family: Family
+    settings: Mapping[str, Any]
+    step: Callable[[Any, Vector, int], Any]
+    residual: Residual
+    rows: QP | None
+    state: Mapping[str, int]
+    start_at: Callable[[Vector, Vector, Vector], tuple[Vector, ...]]
+    derived: Mapping[str, Callable[[Mapping[str, Vector]], Vector]] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    def completed(self, start: Mapping[str, Vector]) -> Any:
+        """Return the whole state, given the parts that a user starts."""
+        return _state(
+            [self.derived[n](start) if n in self.derived else start[n] for n in self.state]
+        )
+
+    def problem(
+        self, parameters: Polyhedron, start: Any, measure: str, iterations: int | None
+    ) -> VerificationProblem:
+        sizes = {name: size for name, size in self.state.items() if name not in self.derived}
+        given = checked_start(start, sizes, parameters.size)
+        step, residual = self.step, self.residual
+        crossing_notes: list[str] = []
+        if self.rows is not None:
+            residual, crossing_notes = with_crossing(residual, self.rows, parameters)
+        residual, measure_notes = measured(measure, residual, self.family)
+        if self.derived and not all(isinstance(part, np.ndarray) for part in given.values()):
+            first = _state([given.get(name, np.zeros(size)) for name, size in self.state.items()])
+            step, residual = self._deriving_at_first(residual)
+        else:
+            first = self.completed(given)
+        family_notes = self.family.notes if isinstance(self.family, QP) else ()
+        problem = VerificationProblem(
+            step,
+            parameters,
+            first,
+            residual,
+            iterations=iterations,
+            parameter_names=self.family.parameter_names,
+            notes=(*family_notes, *self.notes, *crossing_notes, *measure_notes),
+        )
+        settings = MappingProxyType({**self.settings, "measure": measure})
+        origin = Recipe(
+            self.family, self.name, settings, tuple(self.state), method=self, start=given
+        )
+        object.__setattr__(problem, "_origin", origin)
+        return problem
+
+    def _deriving_at_first(self, residual: Residual) -> tuple[Callable[..., Any], Residual]:
+        """Fill in the derived parts at `k = 0`: a set given twice would be two free points."""
+
+        def filled(state: Any, k: int) -> Any:
+            return state if k else self.completed(dict(zip(self.state, state, strict=True)))
+
+        return (
+            lambda state, x, k: self.step(filled(state, k), x, k),
+            lambda new, old, x, k: residual(new, filled(old, k), x, k),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recipe(Origin):
+    """An origin with all that it takes to make the problem again."""
+
+    method: Method
+    start: Mapping[str, Any]
+
+
+def _state(parts: Sequence[Any]) -> Any:
+    return tuple(parts) if len(parts) > 1 else parts[0]

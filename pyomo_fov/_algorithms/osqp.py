@@ -1,0 +1,159 @@
+"""The iteration of the OSQP solver, with a fixed rho."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._algorithms.inputs import Family, as_flag, checked_qp, require_rows
+from pyomo_fov._algorithms.method import Method
+from pyomo_fov._core.arrays import Array, as_count, as_number, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.operations import Vector, clip, solve
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._problems.forms import width_range, with_bound_multipliers
+from pyomo_fov._problems.qp import QP, row_label
+
+# OSQP's own constants
+_RHO_MIN, _RHO_MAX = 1e-6, 1e6
+_EQUALITY_WIDTH, _EQUALITY_FACTOR = 1e-4, 1e3
+_NORM_MIN, _NORM_MAX = 1e-4, 1e4
+
+_MAX_SCALING = 100
+
+
+def osqp(
+    family: Family,
+    parameters: Polyhedron,
+    *,
+    rho: float = 0.1,
+    sigma: float = 1e-6,
+    alpha: float = 1.6,
+    scaling: int = 0,
+    rho_is_vec: bool = True,
+    setup_x: Any = None,
+    start: Any = None,
+    measure: str = "kkt",
+    iterations: int | None = None,
+) -> VerificationProblem:
+    """OSQP 1.x, iterate for iterate. The residual is the larger of `prim_res` and `dual_res`.
+
+    It starts from `(z, y)`, as `warm_start(x=z, y=y)` does. `y` has an entry for each row of `A`,
+    then one for each variable with a finite `z_min` or `z_max`. The problem's `notes` list the
+    solver settings that a certificate holds for.
+
+    Args:
+        rho, sigma, alpha, rho_is_vec: As in OSQP.
+        scaling: The rounds of Ruiz scaling, as in OSQP, whose own default is 10.
+        setup_x: The parameter whose `q` goes to OSQP's `setup`, where it fixes the scaling of
+            the cost. The default is zero.
+    """
+    qp = checked_qp(family, parameters)
+    rows = qp.bounds_as_rows()
+    require_rows(rows, "osqp")
+    rho, sigma = as_number(rho, "rho", positive=True), as_number(sigma, "sigma", positive=True)
+    alpha = as_number(alpha, "alpha", positive=True)
+    if alpha >= 2:
+        raise ProblemError(f"alpha must be below 2, not {alpha}")
+    if not _RHO_MIN <= rho <= _RHO_MAX:
+        raise ProblemError(f"rho must be from {_RHO_MIN:g} to {_RHO_MAX:g}, as in OSQP, not {rho}")
+    scaling = as_count(scaling, "scaling", _MAX_SCALING, least=0)
+    rho_is_vec = as_flag(rho_is_vec, "rho_is_vec")
+    setup_x = as_vector(0.0 if setup_x is None else setup_x, "setup_x", parameters.size)
+
+    # Scaling the data is the same as giving each row its own rho and each variable its own sigma.
+    P, A, (m, n) = rows.P, rows.A, rows.A.shape
+    column_scale, row_scale, cost_scale = _ruiz(P, rows.at(setup_x)[0], A, scaling)
+    scaled_rho = _row_rhos(rows, parameters, rho, row_scale) if rho_is_vec else rho
+    rhos, sigmas = scaled_rho * row_scale**2 / cost_scale, sigma / (cost_scale * column_scale**2)
+    M = P + np.diag(sigmas) + A.T @ (rhos[:, None] * A)
+
+    def iterate(state: Any, x: Vector, k: int) -> Any:
+        z, y, w = state
+        q, l, u = rows.at(x)
+        target = solve(M, sigmas * z - q + A.T @ (rhos * w - y))
+        v = alpha * (A @ target) + (1 - alpha) * w + y / rhos
+        w_new = clip(v, l, u)
+        return alpha * target + (1 - alpha) * z, rhos * (v - w_new), w_new
+
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Any:
+        z, y, w = new
+        return P @ z + rows.at(x)[0] + A.T @ y, A @ z - w
+
+    settings = dict(rho=rho, sigma=sigma, alpha=alpha, scaling=scaling, rho_is_vec=rho_is_vec)  # noqa: C408
+    return Method(
+        name="osqp",
+        family=qp,
+        settings={**settings, "setup_x": tuple(setup_x.tolist())},
+        step=iterate,
+        residual=residual,
+        rows=rows,
+        state={"z": n, "y": m, "w": m},
+        derived={"w": lambda start: A @ start["z"]},
+        start_at=lambda z, y, x: (z, with_bound_multipliers(qp, z, y, x)),
+        notes=_notes(qp, settings, setup_x, measure),
+    ).problem(parameters, start, measure, iterations)
+
+
+def _ruiz(P: Array, q: Array, A: Array, rounds: int) -> tuple[Array, Array, float]:
+    """Return the factors by which OSQP scales the variables, the rows and the cost."""
+
+    def limited(norms: Any) -> Any:
+        return np.where(norms < _NORM_MIN, 1.0, np.minimum(norms, _NORM_MAX))
+
+    # OSQP measures the columns of the triangle that it stores, not those of the whole of P.
+    P, q, A = np.abs(np.triu(P)), np.abs(q), np.abs(A)
+    column_scale, row_scale, cost_scale = np.ones(len(q)), np.ones(len(A)), 1.0
+    for _ in range(rounds):
+        columns = limited(np.maximum(P.max(axis=0), A.max(axis=0))) ** -0.5
+        rows = limited(A.max(axis=1)) ** -0.5
+        P, q, A = columns[:, None] * P * columns, columns * q, rows[:, None] * A * columns
+        cost = 1 / float(limited(np.maximum(P.max(axis=0).mean(), limited(q.max()))))
+        P, q = cost * P, cost * q
+        column_scale, row_scale = column_scale * columns, row_scale * rows
+        cost_scale *= cost
+    return column_scale, row_scale, cost_scale
+
+
+def _row_rhos(rows: QP, parameters: Polyhedron, rho: float, row_scale: Array) -> Array:
+    """Return OSQP's rho for each row, which it picks by how far apart the row's limits are."""
+    narrowest, widest = row_scale * width_range(rows, parameters)
+    # OSQP subtracts rounded limits, so a width this near its threshold could go either way.
+    equal = widest < _EQUALITY_WIDTH * (1 - 1e-6)
+    unsure = ~equal & (narrowest < _EQUALITY_WIDTH * (1 + 1e-6))
+    if unsure.any():
+        i = int(unsure.argmax())
+        raise ProblemError(
+            f"OSQP raises rho on a row whose limits are within {_EQUALITY_WIDTH / row_scale[i]:g}, "
+            f"and for {row_label(rows, i)} that may depend on x. Narrow the lower and upper of "
+            "parameters, write the row as two one-sided rows, or set rho_is_vec to false here and "
+            "in OSQP"
+        )
+    free = np.isinf(rows.l) & np.isinf(rows.u)
+    return np.select([free, equal], [_RHO_MIN, _EQUALITY_FACTOR * rho], rho)
+
+
+def _notes(qp: QP, settings: dict[str, Any], setup_x: Array, measure: str) -> list[str]:
+    listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    notes = [
+        f"Holds for OSQP 1.x with {listed}, adaptive_rho=False, polishing=False and its direct "
+        "linear solver, with each missing limit passed as inf. Start every solve with "
+        "warm_start(x=z, y=y), or with warm_starting=False for a start at zero."
+    ]
+    if len(qp.bounds_as_rows().A) > len(qp.A):
+        notes.append("Give OSQP one more row of A for each variable with a finite limit.")
+    if settings["scaling"] and qp.q_x.any():
+        notes.append(
+            f"OSQP scales the cost by the q that it is set up with: call setup once, with q at "
+            f"x = {setup_x.tolist()}, and pass each later q, l and u to update."
+        )
+    if isinstance(measure, str) and measure == "kkt":
+        notes.append(
+            "The bound at K is on max(prim_res, dual_res) after K iterations, with "
+            "scaled_termination=False. With check_dualgap=False and eps_abs above the bound, "
+            "OSQP's termination check passes at max_iter=K, whatever eps_rel is. The duality gap "
+            "check, the infeasibility checks and time_limit are not covered."
+        )
+    return notes

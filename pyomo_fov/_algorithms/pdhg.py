@@ -1,0 +1,94 @@
+"""The primal-dual hybrid gradient method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov import steps
+from pyomo_fov._algorithms.inputs import Family, as_flag, checked_qp, checked_step, require_rows
+from pyomo_fov._algorithms.method import Method
+from pyomo_fov._core.arrays import as_count
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.operations import Vector, clip, stack
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.sets import Polyhedron
+
+
+def pdhg(
+    family: Family,
+    parameters: Polyhedron,
+    *,
+    step: float | None = None,
+    momentum: bool = False,
+    restart: int | None = None,
+    halpern: bool = False,
+    start: Any = None,
+    measure: str = "kkt",
+    iterations: int | None = None,
+) -> VerificationProblem:
+    """PDHG on an LP, or on a QP with a gradient step on `P`. It starts from `(z, y)`.
+
+    Args:
+        step: For both variables. The default is `1 / (2 ||A|| + ||P||)`.
+        momentum: Extrapolate `z` by a further `k / (k + 3)` of its change before the dual step.
+        restart: After every `restart` iterations, go on from their average.
+        halpern: After iteration `k`, go on from `1 / (k + 2)` of the way back to the start.
+    """
+    qp = checked_qp(family, parameters)
+    require_rows(qp, "pdhg")
+    P, A, (m, n) = qp.P, qp.A, qp.A.shape
+    eta = checked_step(step, float(2 * np.linalg.norm(A, 2) + np.linalg.eigvalsh(P)[-1]))
+    momentum, halpern = as_flag(momentum, "momentum"), as_flag(halpern, "halpern")
+    restart = None if restart is None else as_count(restart, "restart", MAX_ITERATIONS)
+    if restart and halpern:
+        raise ProblemError("pdhg takes restart or halpern, not both")
+
+    def reach(k: int) -> float:
+        return 1 + 2 * k / (k + 3) if momentum else 1.0
+
+    def departure(state: Any, k: int) -> Any:
+        """Return the state that iteration `k` sets out from.
+
+        Averaging here, not after the iteration before, keeps in `(z, y)` the result of a PDHG
+        step, which is the only point whose KKT residual is known.
+        """
+        if not k or not (restart or halpern):
+            return state
+        point, memory = stack(state[:2]), state[2]
+        if restart:
+            point, memory = steps.restart(point, memory, k - 1, restart)
+        else:
+            point = steps.halpern(point, memory, k - 1)
+        return point[:n], point[n:], memory
+
+    def iterate(state: Any, x: Vector, k: int) -> Any:
+        z, y, *memory = departure(state, k)
+        q, l, u = qp.at(x)
+        z_new = clip(z - eta * (P @ z + q + A.T @ y), qp.z_min, qp.z_max)
+        v = y / eta + A @ (z_new + reach(k) * (z_new - z))
+        return z_new, eta * (v - clip(v, l, u)), *memory
+
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Any:
+        z, y, *_ = departure(old, k)
+        dz, dy = new[0] - z, new[1] - y
+        return P @ dz + A.T @ dy - dz / eta, reach(k) * (A @ dz) - dy / eta
+
+    derived: dict[str, Any] = {}
+    if restart:
+        derived["total"] = lambda start: np.zeros(n + m)
+    if halpern:
+        derived["anchor"] = lambda start: stack(start["z"], start["y"])
+    return Method(
+        name="pdhg",
+        family=qp,
+        settings={"step": eta, "momentum": momentum, "restart": restart, "halpern": halpern},
+        step=iterate,
+        residual=residual,
+        rows=qp,
+        state={"z": n, "y": m} | dict.fromkeys(derived, n + m),
+        derived=derived,
+        start_at=lambda z, y, x: (z, y),
+    ).problem(parameters, start, measure, iterations)

@@ -1,0 +1,48 @@
+"""Read the `start` of a built-in algorithm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.sets import Polyhedron
+
+
+def checked_start(start: Any, sizes: Mapping[str, int], parameter_size: int) -> dict[str, Any]:
+    """Return a vector, a set or a function of `x` for each part, in order."""
+    x = np.zeros(parameter_size)
+    if callable(start) and isinstance(value := start(x.copy()), tuple):
+        start = tuple(_part_of(start, i) for i in range(len(value)))
+    names = ", ".join(sizes)
+    if not isinstance(start, Mapping):
+        parts = start if isinstance(start, tuple) else (start,)
+        if len(parts) > len(sizes):
+            raise ProblemError(
+                f"start is a tuple of {len(parts)} parts, but this algorithm starts from {names}; "
+                "give a vector as a list or an array"
+            )
+        start = dict(zip(sizes, parts, strict=False))
+    for name in start:
+        if name not in sizes:
+            raise ProblemError(f"start has no part {name!r}; this algorithm starts from {names}")
+    return {name: _checked(start.get(name), f"start {name}", sizes[name], x) for name in sizes}
+
+
+def _part_of(function: Callable[[Any], Any], index: int) -> Callable[[Any], Any]:
+    return lambda x: function(x)[index]
+
+
+def _checked(part: Any, field: str, size: int, x: Any) -> Any:
+    if isinstance(part, Polyhedron):
+        found = part.size
+    elif callable(part):
+        found = len(as_vector(part(x.copy()), field))
+    else:
+        return as_vector(0.0 if part is None else part, field, size)
+    if found != size:
+        raise ProblemError(f"{field} has {found} entries, but needs {size}")
+    return part
