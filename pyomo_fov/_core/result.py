@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import decimal
+import html
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
@@ -19,8 +22,14 @@ Status: TypeAlias = Literal[
 ]
 Verdict: TypeAlias = Literal["verified", "falsified", "undecided"]
 
+EDITED = "the result file was changed after it was written, so its bounds are not to be trusted"
+_HEADINGS = ("K", "lower", "upper", "gap", "status", "proved by")
+_ROWS_IN_REPR = 20
+_ENTRIES_SHOWN = 30
+_DIGITS = 5
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate:
     """After `iteration` iterations the worst residual lies in `[lower, upper]`.
 
@@ -45,8 +54,11 @@ class Certificate:
     def closed(self) -> bool:
         return self.status in ("closed", "below_floor")
 
+    def __repr__(self) -> str:
+        return f"Certificate(K={self.iteration}, {bracket_text(self)}, {self.status})"
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """One certificate for each K; `result[K]` counts from 1.
 
@@ -93,3 +105,97 @@ class Result:
         if tolerance is not None and last.lower > tolerance:
             return "falsified"
         return "undecided"
+
+    def witness(self, iteration: int | None = None) -> dict[str, float]:
+        """Return the worst parameter found for a K, by default the last, entry by entry name."""
+        x = self[len(self) if iteration is None else iteration].x
+        return dict(zip(entry_names(self), x.tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        return result_text(self, _ROWS_IN_REPR)
+
+    def _repr_html_(self) -> str:
+        def row(tag: str, cells: tuple[str, ...]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{_markup(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        body = "".join(row("td", cells) for cells in _rows(self, _ROWS_IN_REPR))
+        table = f"<table><thead>{row('th', _HEADINGS)}</thead><tbody>{body}</tbody></table>"
+        summary = "".join(f"<p>{_markup(line)}</p>" for line in _summary(self))
+        # Without these classes a notebook typesets whatever stands between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{summary}</div>'
+
+
+def entry_names(result: Result) -> list[str]:
+    """Return a distinct name for each entry of `x`."""
+    names = [str(name) for name in result.parameter_names or ()]
+    if not names:
+        return [f"x[{i}]" for i in range(result[1].x.size)]
+    return names if len(set(names)) == len(names) else [f"{n}[{i}]" for i, n in enumerate(names)]
+
+
+def quantity_of(result: Result) -> str:
+    """Say what the brackets are on."""
+    return "distance" if result.settings.get("measure") == "distance" else "residual"
+
+
+def result_text(result: Result, most_rows: int) -> str:
+    """Return the table of brackets, with the middle cut out of a long one, and a summary."""
+    rows = [_HEADINGS, *_rows(result, most_rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    line = "{:>{}}  {:>{}}  {:>{}}  {:>{}}  {:<{}}  {:<{}}"
+    table = [line.format(*sum(zip(row, widths, strict=True), ())).rstrip() for row in rows]
+    return "\n".join(map(printable, [*table, "", *_summary(result)]))
+
+
+def bracket_text(certificate: Certificate) -> str:
+    return f"[{rounded(certificate.lower, up=False)}, {rounded(certificate.upper, up=True)}]"
+
+
+def rounded(bound: float, *, up: bool) -> str:
+    """Round outwards, so that the printed bound is true as well."""
+    if not math.isfinite(bound):
+        return str(bound)
+    context = decimal.Context(_DIGITS, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(context.create_decimal(repr(float(bound)))):.{_DIGITS - 1}e}"
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a name cannot steer a terminal or forge a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _markup(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _rows(result: Result, most: int) -> list[tuple[str, ...]]:
+    if len(result) <= most:
+        return [_cells(certificate) for certificate in result]
+    first, last = result.certificates[: most // 2], result.certificates[-(most // 2) :]
+    return [*map(_cells, first), ("...",) + ("",) * (len(_HEADINGS) - 1), *map(_cells, last)]
+
+
+def _cells(certificate: Certificate) -> tuple[str, ...]:
+    lower, upper = certificate.lower, certificate.upper
+    ratio = upper / lower if lower > 0 and certificate.status != "below_floor" else math.inf
+    gap = "-" if ratio == math.inf else f"{ratio - 1:.1%}" if ratio < 10 else f"{ratio:.3g}x"
+    bounds = rounded(lower, up=False), rounded(upper, up=True)
+    return str(certificate.iteration), *bounds, gap, certificate.status, certificate.method
+
+
+def _summary(result: Result) -> list[str]:
+    last, gap = result.certificates[-1], result.settings.get("gap", 0.0)
+    closed = sum(certificate.closed for certificate in result)
+    lines = [
+        f"At K={len(result)} the worst-case {quantity_of(result)} lies in {bracket_text(last)}.",
+        f"{closed} of {len(result)} K are closed to within {100 * gap:g}%, "
+        f"after {result.seconds:.1f} s.",
+    ]
+    if result.settings.get("tolerance") is not None:
+        lines[1] = f"Tolerance {result.settings['tolerance']}: {result.verdict}."
+    entries = [f"{name} = {value:.6g}" for name, value in result.witness().items()]
+    if len(entries) > _ENTRIES_SHOWN:
+        entries[_ENTRIES_SHOWN:] = [f"and {len(entries) - _ENTRIES_SHOWN} more"]
+    lines.append(f"Worst parameter found: {', '.join(entries)}")
+    lines += [f"Note: {note}" for note in result.notes]
+    return lines + [f"Warning: {warning}" for warning in result.warnings]

@@ -1,0 +1,148 @@
+"""The command's subcommands and flags."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from pyomo_fov._cli import commands
+from pyomo_fov._core.version import VERSION
+from pyomo_fov._search.audit import REPROOF_SECONDS
+from pyomo_fov._search.settings import SOLVERS, STRATEGIES, TECHNIQUES
+
+_EPILOG = (
+    "Exit status: 0 every K closed, or verified; 1 a check failed; 2 bad input; 3 falsified; "
+    "4 a limit came first (the bounds written are still valid)."
+)
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="pyomo-fov",
+        description="Prove how well a first-order method does on a whole family of QPs or LPs.",
+        epilog=_EPILOG,
+    )
+    root.add_argument("--version", action="version", version=f"pyomo-fov {VERSION}")
+    subcommands = root.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, command: Callable[..., int], text: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would stop working when a flag is added.
+        sub = subcommands.add_parser(
+            name, help=text, description=text, epilog=_EPILOG, allow_abbrev=False
+        )
+        sub.set_defaults(command=command, output=None, resume=False)
+        return sub
+
+    verify = add("verify", commands.verify_file, "bracket the worst-case residual for each K")
+    _problem_flags(verify)
+    _verify_flags(verify)
+
+    smallest = add("smallest", commands.smallest, "find the smallest K that meets a tolerance")
+    _problem_flags(smallest)
+    smallest.add_argument("--tolerance", type=float, metavar="E", required=True, help="to be met")
+    _run_flags(smallest)
+    _output_flags(smallest)
+
+    tune = add("tune", commands.tune_setting, "compare values of a setting by their worst case")
+    _problem_flags(tune)
+    tune.add_argument("setting", metavar="SETTING", help="of the algorithm, such as rho or step")
+    tune.add_argument("values", metavar="VALUE", nargs="+", type=_value, help="those to compare")
+    _run_flags(tune)
+    _report_flags(tune)
+
+    check = add("check", commands.check_result, "get a second opinion on a result file")
+    _problem_flags(check)
+    check.add_argument("result", metavar="RESULT", type=Path, help="the result file")
+    check.add_argument("--solver", choices=SOLVERS, help="prove the bounds again on this solver")
+    check.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="T",
+        default=REPROOF_SECONDS,
+        help="seconds for that proof (%(default)s)",
+    )
+    check.add_argument("--seed", type=int, metavar="N", help="for the new witness search")
+
+    demo = add("demo", commands.demo, "verify a small control problem that ships in the package")
+    demo.set_defaults(problem=Path(__file__).with_name("demo.toml"), measure=None)
+    _verify_flags(demo)
+    return root
+
+
+def _problem_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("problem", metavar="PROBLEM", type=Path, help="a TOML or JSON problem file")
+    sub.add_argument("--measure", metavar="M", help="in place of the file's algorithm.measure")
+
+
+def _verify_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--tolerance", type=float, metavar="E", help="only decide whether the last K is within E"
+    )
+    sub.add_argument(
+        "--distance",
+        nargs="*",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="VARIABLE",
+        help="bound the distance from the optimum of these variables (names or indices), or all",
+    )
+    sub.add_argument("--later", type=int, metavar="K", help="also bound this K and all after it")
+    _run_flags(sub)
+    _output_flags(sub)
+    sub.add_argument("--resume", action="store_true", help="go on from the file in --output")
+
+
+def _run_flags(sub: argparse.ArgumentParser) -> None:
+    """A flag that is left out stays None, and `verify` then has its own default."""
+    flag = sub.add_argument
+    flag("--iterations", type=int, metavar="K", help="in place of the file's iterations")
+    flag("--solver", choices=SOLVERS, help="the MILP solver (highs)")
+    flag("--gap", type=float, metavar="G", help="K is closed if upper <= (1 + G) lower (0.05)")
+    flag("--time-limit", type=float, metavar="T", help="seconds for the whole run (no limit)")
+    flag("--workers", type=int, metavar="N", help="processes, or tasks at once on Dask (1)")
+    flag("--scheduler", metavar="ADDRESS", help="run the tasks on this Dask scheduler")
+    flag("--strategy", choices=STRATEGIES, help="how to prove the bounds (auto)")
+    flag("--seed", type=int, metavar="N", help="for the witness search (0)")
+    flag(
+        "--without",
+        action="extend",
+        type=lambda text: text.split(","),
+        metavar="TECHNIQUE,...",
+        help=f"switch off any of {', '.join(TECHNIQUES)}",
+    )
+    flag(
+        "--solver-option",
+        action="append",
+        type=_option,
+        dest="solver_options",
+        metavar="NAME=VALUE",
+        help="pass an option to the solver; may be repeated",
+    )
+
+
+def _output_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--output", type=Path, metavar="RESULT.json", help="write the result, as the run goes"
+    )
+    _report_flags(sub)
+
+
+def _report_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--csv", type=Path, metavar="FILE", help="write the brackets as CSV")
+    sub.add_argument("--plot", type=Path, metavar="FILE", help="draw them as .png, .pdf or .svg")
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
+    return name, _value(value)
+
+
+def _value(text: str) -> Any:
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return {"true": True, "false": False}.get(text.lower(), text)

@@ -1,0 +1,147 @@
+"""What each subcommand does. Each returns its exit status."""
+
+from __future__ import annotations
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from pyomo_fov._cli.console import Exit, progress_bar
+from pyomo_fov._cli.outputs import Outputs, Panel
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.result import Result, result_text
+from pyomo_fov._files.problem_file import read_problem
+from pyomo_fov._files.result_file import load_result
+from pyomo_fov._report.plots import plot_brackets, plot_tuning, plot_witness
+from pyomo_fov._search.audit import check
+from pyomo_fov._search.settings import Settings
+from pyomo_fov._search.verify import verify
+
+_TABLE_ROWS = 200
+_BY_VERDICT = {"verified": Exit.DONE, "falsified": Exit.FALSIFIED, "undecided": Exit.LIMIT}
+
+
+def demo(arguments: Namespace) -> Exit:
+    print("OSQP on a model predictive controller for a cart, from every initial state in a box.")
+    print(f"The problem file is {arguments.problem}\n", flush=True)
+    return verify_file(arguments)
+
+
+def verify_file(arguments: Namespace) -> Exit:
+    if arguments.distance is not None:
+        for flag in ("resume", "later", "measure"):
+            if getattr(arguments, flag) not in (None, False):
+                raise ProblemError(
+                    f"--{flag} is about the residual, so it cannot go with --distance"
+                )
+    problem, outputs = _prepare(arguments)
+    iterations = arguments.iterations
+    if iterations is None and outputs.earlier is not None:
+        iterations = max(problem.iterations or 0, len(outputs.earlier))
+    with _options(arguments, outputs) as options:
+        if arguments.distance is None:
+            result = verify(problem, iterations, resume=outputs.earlier, **options)
+        else:
+            from pyomo_fov._questions.distance import verify_distance
+
+            result = verify_distance(problem, arguments.distance or None, iterations, **options)
+    written = outputs.finish(result, _panels(problem, result, arguments.tolerance))
+    print(result_text(result, _TABLE_ROWS))
+    if arguments.later is not None:
+        print(_later(problem, result, arguments.later))
+    if arguments.tolerance is None:
+        return _status(Exit.DONE if result.closed else Exit.LIMIT, written, result)
+    return _status(_BY_VERDICT[result.verdict], written, result)
+
+
+def smallest(arguments: Namespace) -> Exit:
+    from pyomo_fov._questions.iterations import smallest_iterations
+
+    problem, outputs = _prepare(arguments)
+    with _options(arguments, outputs) as options:
+        answer = smallest_iterations(problem, iterations=arguments.iterations, **options)
+    written = outputs.finish(answer.result, _panels(problem, answer.result, arguments.tolerance))
+    print(f"{result_text(answer.result, _TABLE_ROWS)}\n\n{answer!r}")
+    unsure = answer.verdict == "verified" and not answer.minimal
+    return _status(Exit.LIMIT if unsure else _BY_VERDICT[answer.verdict], written, answer.result)
+
+
+def tune_setting(arguments: Namespace) -> Exit:
+    from pyomo_fov._questions.tuning import tune
+
+    problem, outputs = _prepare(arguments)
+    with _options(arguments, outputs) as options:
+        tuning = tune(
+            problem, arguments.values, arguments.iterations, setting=arguments.setting, **options
+        )
+    written = outputs.finish(tuning, [lambda ax: plot_tuning(tuning, ax=ax)])
+    print(repr(tuning))
+    results = [candidate.result for candidate in tuning.contenders]
+    settled = len(results) == 1 or all(result[len(result)].closed for result in results)
+    return _status(Exit.DONE if settled else Exit.LIMIT, written, *results)
+
+
+def check_result(arguments: Namespace) -> Exit:
+    problem, _ = read_problem(arguments.problem, arguments.measure)
+    audit = check(
+        problem,
+        load_result(arguments.result),
+        solver=arguments.solver,
+        time_limit=arguments.time_limit,
+        seed=arguments.seed,
+    )
+    print(repr(audit))
+    if not audit.passed:
+        return Exit.CHECK_FAILED
+    return Exit.LIMIT if audit.inconclusive else Exit.DONE
+
+
+def _prepare(arguments: Namespace) -> tuple[VerificationProblem, Outputs]:
+    problem, inputs = read_problem(arguments.problem, arguments.measure)
+    return problem, Outputs(arguments, inputs)
+
+
+@contextmanager
+def _options(arguments: Namespace, outputs: Outputs) -> Iterator[dict[str, Any]]:
+    """Yield the keyword arguments for `verify`, with the progress bar and any cluster open."""
+    flags = {
+        field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Settings)
+    }
+    options = {name: value for name, value in flags.items() if value is not None}
+    options["solver_options"] = dict(arguments.solver_options or ())
+    with ExitStack() as stack:
+        if arguments.scheduler is not None:
+            from pyomo_fov._search.pool import dask_executor
+
+            options["executor"] = stack.enter_context(dask_executor(arguments.scheduler))
+        show = stack.enter_context(progress_bar())
+
+        def on_progress(result: Result) -> None:
+            outputs.checkpoint(result)
+            show(result)
+
+        yield {**options, "on_progress": on_progress}
+
+
+def _panels(problem: VerificationProblem, result: Result, tolerance: float | None) -> list[Panel]:
+    return [
+        lambda ax: plot_brackets(result, tolerance=tolerance, ax=ax),
+        lambda ax: plot_witness(problem, result, ax=ax),
+    ]
+
+
+def _later(problem: VerificationProblem, result: Result, iteration: int) -> str:
+    from pyomo_fov._core.result import rounded
+    from pyomo_fov._theory.later import later_bound
+
+    bound = rounded(later_bound(problem, result, iteration), up=True)
+    return f"At K={iteration} and every later K the residual is at most {bound}."
+
+
+def _status(status: Exit, written: bool, *results: Result) -> Exit:
+    """A run that was interrupted, or that could not write a file, is not done."""
+    interrupted = any(c.status == "interrupted" for result in results for c in result)
+    return Exit.LIMIT if status == Exit.DONE and (interrupted or not written) else status

@@ -1,0 +1,40 @@
+"""What the command shows besides its results: messages, a progress bar and the exit status."""
+
+from __future__ import annotations
+
+import enum
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from pyomo_fov._core.result import Result, bracket_text, printable
+
+_BAR = "{n}/{total} K closed |{bar}| {elapsed}, {desc}"
+
+
+class Exit(enum.IntEnum):
+    DONE = 0
+    CHECK_FAILED = 1
+    BAD_INPUT = 2
+    FALSIFIED = 3
+    LIMIT = 4
+
+
+def tell(label: str, message: object) -> None:
+    """Write one line to standard error, above the progress bar if there is one."""
+    tqdm.write(f"{label}: {printable(str(message))}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[Result], None]]:
+    """Yield a function that shows a result so far. Off a terminal it shows nothing."""
+    with tqdm(total=1, bar_format="starting", file=sys.stderr, disable=None, leave=False) as bar:
+
+        def show(result: Result) -> None:
+            bar.bar_format, bar.total = _BAR, len(result)
+            bar.n = sum(certificate.closed for certificate in result)
+            bar.set_description_str(f"K={len(result)} in {bracket_text(result[len(result)])}")
+
+        yield show

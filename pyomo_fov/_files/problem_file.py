@@ -1,0 +1,212 @@
+"""Problem files: a family, a set of parameters, an algorithm and a start, in TOML or JSON."""
+
+from __future__ import annotations
+
+import inspect
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._algorithms.catalogue import ALGORITHMS, rebuild
+from pyomo_fov._algorithms.inputs import Family
+from pyomo_fov._algorithms.measures import MEASURES
+from pyomo_fov._core.arrays import as_count, as_matrix, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_DIMENSION, MAX_HORIZON, MAX_ITERATIONS, check_limit
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.sets import Box, Polyhedron
+from pyomo_fov._files.limits import MAX_PROBLEM_BYTES
+from pyomo_fov._files.table import Table, blamed
+from pyomo_fov._files.text import read_document
+from pyomo_fov._files.values import Values, with_infinities
+from pyomo_fov._problems import cone_qp, lasso, mpc, qp
+
+# For each kind: its function, the keys that it needs, and those that may be left out.
+_KINDS: dict[str, tuple[Callable[..., Family], str, str]] = {
+    "qp": (qp, "", "P q A l u q_x l_x u_x z_min z_max variable_names"),
+    "cone_qp": (cone_qp, "A b cones", "P q q_x b_x"),
+    "lasso": (lasso, "D lam", ""),
+    "mpc": (mpc, "horizon A B Q R", "u_min u_max Q_terminal s_min s_max"),
+}
+_SET_KEYS = ("lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
+
+
+def load(path: str | os.PathLike[str]) -> VerificationProblem:
+    """Read a TOML or JSON problem file. The array files that it names are found from its folder."""
+    return read_problem(Path(path))[0]
+
+
+def read_problem(path: Path, measure: str | None = None) -> tuple[VerificationProblem, list[Path]]:
+    """Return the problem, with `measure` in place of the file's, and every file that was read."""
+    top, values = Table(read_document(path, MAX_PROBLEM_BYTES)), Values(path)
+    if "certificates" in top:
+        raise ProblemError(f"{path} is a result file, not a problem file")
+    needed = ("problem", "parameters", "algorithm")
+    top.allow(("iterations", *needed, "start"), needed)
+    iterations = None
+    if "iterations" in top:
+        iterations = as_count(top.get("iterations", int), "iterations", MAX_ITERATIONS)
+    algorithm = top.table("algorithm")
+    if measure is not None:
+        algorithm.entries["measure"] = measure
+    function, settings = _algorithm(algorithm, values)
+    family = _family(top.table("problem"), values)
+    parameters, names = _parameters(top.table("parameters"), values, family.parameter_size or None)
+    with blamed(algorithm.name, ("measure", *ALGORITHMS[function.__name__].settings)):
+        problem = function(family, parameters, iterations=iterations, **settings)
+    if "start" in top:
+        problem = rebuild(problem, start=_start(top.table("start"), values, problem))
+    object.__setattr__(problem, "parameter_names", names)
+    object.__setattr__(problem, "_file_hash", values.hash())
+    return problem, values.files
+
+
+def _algorithm(
+    table: Table, values: Values
+) -> tuple[Callable[..., VerificationProblem], dict[str, Any]]:
+    if "name" not in table:
+        table.allow(["name", "measure", *{s: 0 for a in ALGORITHMS.values() for s in a.settings}])
+    name = table.choice("name", ALGORITHMS)
+    algorithm = ALGORITHMS[name]
+    table.allow(("name", *algorithm.settings, "measure"))
+    values.record(table.field("name"), name)
+    settings = {}
+    for key, argument in inspect.signature(algorithm.function).parameters.items():
+        if key in table:
+            kind = argument.annotation.partition(" ")[0]  # "int | None" is read as an int
+            if key == "measure":
+                settings[key] = table.choice(key, MEASURES)
+            elif kind in ("bool", "int"):
+                settings[key] = table.get(key, bool if kind == "bool" else int)
+            else:
+                settings[key] = values.array(table, key)
+            if not np.array_equal(settings[key], argument.default):
+                values.record(table.field(key), settings[key])
+    return algorithm.function, settings
+
+
+def _family(table: Table, values: Values) -> Family:
+    if "kind" not in table:
+        table.allow(
+            ["kind", *{k: 0 for _, *keys in _KINDS.values() for k in " ".join(keys).split()}]
+        )
+    kind = table.choice("kind", _KINDS)
+    function, needed, optional = _KINDS[kind]
+    keys = [*needed.split(), *optional.split()]
+    table.allow(["kind", *keys], needed.split())
+    values.record(table.field("kind"), kind)
+    arguments: dict[str, Any] = dict.fromkeys(keys)
+    for key in filter(table.__contains__, keys):
+        if key == "variable_names":
+            arguments[key] = table.texts(key)
+        elif key == "cones":
+            arguments[key] = _cones(table, values)
+        else:
+            if key == "horizon":
+                arguments[key] = as_count(table.get(key, int), table.field(key), MAX_HORIZON)
+            else:
+                arguments[key] = values.array(table, key)
+            values.record(table.field(key), arguments[key])
+    with blamed(table.name, keys):
+        return function(**arguments)
+
+
+def _cones(problem: Table, values: Values) -> list[tuple[Any, ...]]:
+    entries, cones = problem.get("cones", list), []
+    check_limit(f"the size of {problem.field('cones')}", len(entries), MAX_DIMENSION)
+    for i, entry in enumerate(entries):
+        table = Table(entry, problem.field(f"cones[{i}]"))
+        kind = table.choice("kind", ("zero", "nonnegative", "box"))
+        keys = ("lower", "upper") if kind == "box" else ("rows",)
+        table.allow(("kind", *keys), keys)
+        parts = [values.array(table, key) if kind == "box" else table.get(key, int) for key in keys]
+        if kind != "box":
+            as_count(parts[0], table.field("rows"), MAX_DIMENSION, least=0)
+        cones.append((kind, *parts))
+        for key, value in zip(("kind", *keys), cones[-1], strict=True):
+            values.record(table.field(key), value)
+    return cones
+
+
+def _parameters(
+    table: Table, values: Values, size: int | None
+) -> tuple[Polyhedron, tuple[str, ...] | None]:
+    table.allow((*_SET_KEYS, "samples", "names"))
+    names = table.texts("names") if "names" in table else None
+    if names is not None and len(set(names)) < len(names):
+        raise ProblemError(f"{table.field('names')} has a name twice")
+    box = None
+    if "samples" in table:
+        if "lower" in table or "upper" in table:
+            raise ProblemError(f"{table.field('samples')} sets lower and upper; leave those out")
+        samples, names = values.samples(table, names)
+        if size == 1 and samples.ndim == 1:
+            samples = samples[:, None]
+        if size is not None and samples.shape[1:] != (size,):
+            raise ProblemError(
+                f"{table.field('samples')} needs a sample of {size} entries in each row, but has "
+                f"shape {samples.shape}; names picks columns from a CSV file's header"
+            )
+        with blamed(table.name, ["samples"]):
+            box = Box.around(samples)
+    region = _set(table, values, size, box)
+    if names is not None and len(names) != region.size:
+        raise ProblemError(
+            f"{table.field('names')} has {len(names)} names, but needs {region.size}"
+        )
+    return region, names
+
+
+def _set(table: Table, values: Values, size: int | None, box: Box | None = None) -> Polyhedron:
+    parts = {key: values.array(table, key) for key in _SET_KEYS if key in table}
+    parts = {key: with_infinities(key, part) for key, part in parts.items()}
+    if box is not None:
+        parts.update(lower=box.lower, upper=box.upper)
+    with blamed(table.name, _SET_KEYS):
+        for key, part in parts.items():
+            if size is not None and key in ("lower", "upper"):
+                parts[key] = as_vector(part, key, size, infinite=True)
+            elif size is not None and key in ("A_ub", "A_eq"):
+                parts[key] = as_matrix(part, key, columns=size)
+        region = Box(**parts) if parts.keys() == {"lower", "upper"} else Polyhedron(**parts)
+    for key in _SET_KEYS:
+        values.record(table.field(key), getattr(region, key))
+    return region
+
+
+def _start(table: Table, values: Values, problem: Any) -> Any:
+    """`problem` starts at zero, and so shows the name and size of each part."""
+    zeros, size = problem._origin.start, problem.parameters.size
+    table.allow([*zeros, *(f"{name}_x" for name in zeros), "solution_at"])
+    if "solution_at" not in table:
+        return {name: _part(table, values, name, len(zero), size) for name, zero in zeros.items()}
+    from pyomo_fov._questions.warm_start import solution_at
+
+    field = table.field("solution_at")
+    if len(table.entries) > 1:
+        raise ProblemError(f"{field} sets the whole start, so leave out the other keys")
+    x = as_vector(values.array(table, "solution_at"), field, size)
+    values.record(field, x)
+    with blamed(field):
+        return solution_at(problem, x)
+
+
+def _part(table: Table, values: Values, name: str, size: int, parameter_size: int) -> Any:
+    """Return a set, or `name + name_x @ x`."""
+    slope_key = f"{name}_x"
+    if isinstance(table.entries.get(name), dict):
+        if slope_key in table:
+            raise ProblemError(f"{table.field(slope_key)} cannot be added to a set")
+        table.table(name).allow(_SET_KEYS)
+        return _set(table.table(name), values, size)
+    offset = as_vector(values.array(table, name) if name in table else 0, table.field(name), size)
+    if offset.any():
+        values.record(table.field(name), offset)
+    if slope_key not in table:
+        return offset
+    slope = as_matrix(values.array(table, slope_key), table.field(slope_key), size, parameter_size)
+    values.record(table.field(slope_key), slope)
+    return lambda x: offset + slope @ x

@@ -1,0 +1,107 @@
+"""Read bytes, text, TOML and JSON from a file, however an editor saved it."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+import stat
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import check_limit
+from pyomo_fov._files.limits import MAX_BRACKETS, MAX_NESTING
+
+_MARKS = (  # UTF-32 comes first, as its mark starts with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# The TOML parser takes quadratic time and memory on a key such as a.a.a.a...
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_NESTING}}}"""
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise ProblemError(f"cannot read {path}: it is not a regular file")
+        check_limit(f"the size in bytes of {path}", status.st_size, limit)
+        with path.open("rb") as file:
+            return file.read(status.st_size)
+    except ProblemError:
+        raise
+    except (OSError, ValueError) as error:
+        raise ProblemError(f"cannot read {path}: {reason_of(error)}") from None
+
+
+def read_text(path: Path, limit: int, errors: str = "strict") -> str:
+    """Return the text without a byte-order mark, and with every line ending in a newline."""
+    data = read_bytes(path, limit)
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding, errors)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ProblemError(
+            f"{path}, line {line}: this is not {encoding.upper()} text; save the file as UTF-8"
+        ) from None
+    return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_document(path: Path, limit: int, *, json_only: bool = False) -> dict[str, Any]:
+    """Parse a file as JSON if its name or its first character says so, and otherwise as TOML."""
+    text = read_text(path, limit)
+    if not text.strip():
+        raise ProblemError(f"{path} is empty")
+    is_json = json_only or path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    brackets = text.count("[") + text.count("{")
+    check_limit(f"the number of brackets in {path}", brackets, MAX_BRACKETS)
+    try:
+        if not is_json and _DEEP_KEY.search(text):
+            raise RecursionError
+        document = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+        if not isinstance(document, dict):
+            raise ValueError("it must hold one object, in { }")
+        _check_nesting(document, MAX_NESTING)
+    except RecursionError:
+        raise ProblemError(f"{path} is nested above the limit of {MAX_NESTING} levels") from None
+    except ValueError as error:
+        kind = "JSON" if is_json else "TOML"
+        raise ProblemError(f"{path} is not valid {kind}: {error}") from None
+    return document
+
+
+def reason_of(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if 0 in data[:2]:  # UTF-16 with no mark
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8"
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} is given twice")
+        table[key] = value
+    return table
+
+
+def _check_nesting(container: dict[str, Any] | list[Any], room: int) -> None:
+    if room == 0:
+        raise RecursionError
+    for entry in container.values() if isinstance(container, dict) else container:
+        if type(entry) in (dict, list):
+            _check_nesting(entry, room - 1)

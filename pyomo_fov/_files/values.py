@@ -1,0 +1,117 @@
+"""The numbers of a problem file, inline or in files beside it, and the hash of them all."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_array
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
+from pyomo_fov._files.array_files import ArrayFile
+from pyomo_fov._files.csv_arrays import read_csv
+from pyomo_fov._files.limits import MAX_SAMPLE_LINES
+from pyomo_fov._files.table import Table, blamed
+from pyomo_fov._problems.checks import _INFINITE_FROM
+
+_MATRICES = ("P", "A", "B", "D", "A_ub", "A_eq", "q_x", "l_x", "u_x", "b_x", "z_x", "y_x", "v_x")
+_COSTS = ("Q", "R", "Q_terminal")  # each a number, a diagonal or a matrix
+_NO_LIMIT = {
+    **dict.fromkeys(("l", "z_min", "u_min", "s_min", "lower"), -np.inf),
+    **dict.fromkeys(("u", "z_max", "u_max", "s_max", "upper", "b_ub"), np.inf),
+}
+_INFINITIES = ("inf", "+inf", "-inf", "infinity", "+infinity", "-infinity")
+
+
+class Values:
+    """Reads arrays, and keeps track of the files they came from and of what is to be hashed."""
+
+    def __init__(self, path: Path) -> None:
+        self.files = [path]
+        self._digests: dict[str, str] = {}
+
+    def array(self, table: Table, key: str) -> Array:
+        value, field = table.get(key, object), table.field(key)
+        if isinstance(value, str) and value.lower() not in _INFINITIES:
+            with blamed(field):
+                vector = key not in (*_MATRICES, *_COSTS)
+                value = self._file(value).read(key, table.entries, vector=vector)
+            check_limit(f"the size of {field}", max(value.shape, default=1), MAX_DIMENSION)
+            if key not in _MATRICES:
+                value = value.squeeze()  # MATLAB and CSV have only matrices
+        else:
+            value = _inline(value, field, _NO_LIMIT.get(key), depth=2)
+        return as_array(value, field, infinite=key in _NO_LIMIT)
+
+    def samples(
+        self, table: Table, names: tuple[str, ...] | None
+    ) -> tuple[Array, tuple[str, ...] | None]:
+        """Return one sample in each row, and the names of the columns, from a header if need be."""
+        value, field = table.get("samples", object), table.field("samples")
+        if not isinstance(value, str):
+            rows = _inline(value, field, None, depth=2, longest=MAX_SAMPLE_LINES)
+            return as_array(rows, field), names
+        with blamed(field):
+            file = self._file(value)
+            if file.kind == "csv":
+                rows, header = read_csv(file.path, columns=names, most_lines=MAX_SAMPLE_LINES)
+                if header and "\N{REPLACEMENT CHARACTER}" in "".join(header):
+                    raise ProblemError(f"the header of {file.path} is not UTF-8; save it as that")
+                names = tuple(header) if header else names
+            else:
+                rows = file.read("samples", (), vector=False)
+        return as_array(rows, field), names
+
+    def record(self, field: str, value: Any) -> None:
+        """Add a value to the hash, in a form that does not depend on how it was written.
+
+        Result files hold this hash, so neither the form nor the field names may ever change.
+        """
+        if isinstance(value, str):
+            self._digests[field] = value
+            return
+        key = field.rpartition(".")[2]
+        array = with_infinities(key, np.asarray(value, dtype=float))
+        shape = array.shape if key in _MATRICES else array.squeeze().shape
+        data = (array + 0.0).astype("<f8").tobytes()  # adding 0 turns -0 into 0
+        self._digests[field] = f"{list(shape)} {hashlib.sha256(data).hexdigest()}"
+
+    def hash(self) -> str:
+        return hashlib.sha256(json.dumps(self._digests, sort_keys=True).encode()).hexdigest()
+
+    def _file(self, reference: str) -> ArrayFile:
+        file = ArrayFile.named(reference, self.files[0].parent)
+        self.files.append(file.path)
+        return file
+
+
+def with_infinities(key: str, array: Array) -> Array:
+    """In a limit, take 1e17 and more as infinite, as solvers do."""
+    if key not in _NO_LIMIT:
+        return array
+    return np.where(np.abs(array) >= _INFINITE_FROM, np.copysign(np.inf, array), array)
+
+
+def _inline(
+    value: Any, field: str, no_limit: float | None, depth: int, longest: int = MAX_DIMENSION
+) -> Any:
+    """Return nested lists of numbers, with `no_limit` in place of `null`."""
+    if isinstance(value, list):
+        if not depth:
+            raise ProblemError(f"{field} is nested deeper than a matrix")
+        check_limit(f"the size of {field}", len(value), longest)
+        if set(map(type, value)) <= {int, float}:
+            return value
+        return [_inline(entry, field, no_limit, depth - 1) for entry in value]
+    if type(value) in (int, float):
+        return value
+    if value is None and no_limit is not None:
+        return no_limit
+    if isinstance(value, str) and value.lower() in _INFINITIES:
+        return float(value)
+    shown = "a table" if isinstance(value, dict) else json.dumps(value, default=str)[:40]
+    raise ProblemError(f"{field} must hold numbers, but has {shown}")

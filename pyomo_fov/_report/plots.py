@@ -1,0 +1,109 @@
+"""Plots of a result. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.problem import VerificationProblem, parts_of
+from pyomo_fov._core.result import Result, printable, quantity_of
+from pyomo_fov._questions.answers import Tuning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PROVED, _REACHED, _DROPPED = "tab:blue", "tab:orange", "tab:gray"
+
+
+def plot_brackets(
+    result: Result, *, tolerance: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot both ends of the bracket against K, with this tolerance or the result's own."""
+    ax = _axes(ax, f"worst-case {quantity_of(result)}")
+    ks = [certificate.iteration for certificate in result]
+    lower, upper = np.array([[c.lower, c.upper] for c in result]).T
+    marker = "." if len(ks) <= 100 else None
+    ax.plot(ks, upper, color=_PROVED, marker=marker, label="upper bound (proved)")
+    ax.plot(ks, lower, color=_REACHED, marker=marker, ls="--", label="lower bound (reached)")
+    ax.fill_between(ks, lower, upper, color=_PROVED, alpha=0.15, linewidth=0)
+    tolerance = result.settings.get("tolerance") if tolerance is None else tolerance
+    if tolerance is not None:
+        ax.axhline(tolerance, color="black", ls=":", label=f"tolerance {tolerance:g}")
+    _scale(ax, np.concatenate([lower, upper]))
+    _against_iterations(ax)
+    return ax
+
+
+def plot_witness(
+    problem: VerificationProblem,
+    result: Result,
+    iteration: int | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot each entry of the state on the way to the worst case of a K, by default the last."""
+    worst = result[len(result) if iteration is None else iteration]
+    states, _ = problem.run(worst.x, worst.iteration, worst.start)
+    paths = [np.array(path) for path in zip(*map(parts_of, states), strict=True)]
+    names = [f"state[{i}]" for i in range(len(paths))] if len(paths) > 1 else ["state"]
+    if problem._origin is not None:
+        names[: len(problem._origin.state_names)] = problem._origin.state_names
+    ax = _axes(ax, "entries of the state")
+    for i, (name, path) in enumerate(zip(names, paths, strict=True)):
+        for line in ax.plot(path, color=f"C{i}", linewidth=1, alpha=0.7)[:1]:
+            line.set_label(name)
+    ax.set_title(f"The run that reaches {worst.lower:.4g} at K={worst.iteration}")
+    _against_iterations(ax)
+    return ax
+
+
+def plot_tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
+    """Plot the bracket at the last K for each value of the setting."""
+    best, candidates = tuning.best, tuning.candidates
+    ax = _axes(ax, f"worst-case {quantity_of(best.result)} at K={len(best.result)}")
+    places = np.arange(len(candidates))
+    lower, upper = np.array([[each.lower, each.upper] for each in candidates]).T
+    ax.vlines(places, lower, upper, color=_DROPPED, linewidth=1)
+    ax.plot(places, upper, "v", color=_PROVED, label="upper bound (proved)")
+    ax.plot(places, lower, "^", color=_REACHED, label="lower bound (reached)")
+    if best.upper < np.inf:
+        ax.axhline(best.upper, color="black", ls=":", label="best bound; all above it lose")
+    labels = [f"{c.value:g}" if isinstance(c.value, float) else str(c.value) for c in candidates]
+    ax.set_xticks(places, map(printable, labels), parse_math=False)
+    ax.set_xlim(-0.5, len(candidates) - 0.5)
+    ax.set_xlabel(printable(tuning.setting), parse_math=False)
+    _scale(ax, np.concatenate([lower, upper]))
+    ax.legend()
+    return ax
+
+
+def require_matplotlib() -> Any:
+    try:
+        import matplotlib.figure
+    except ImportError:
+        raise ProblemError("plots need Matplotlib: pip install 'pyomo_fov[plot]'") from None
+    return matplotlib
+
+
+def _axes(ax: Axes | None, quantity: str) -> Axes:
+    if ax is None:
+        require_matplotlib()
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set_ylabel(quantity)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _scale(ax: Axes, values: Any) -> None:
+    if (np.isfinite(values) & (values > 0)).any():
+        ax.set_yscale("log")
+
+
+def _against_iterations(ax: Axes) -> None:
+    ax.set_xlabel("iterations")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.legend()

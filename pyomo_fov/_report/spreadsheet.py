@@ -1,0 +1,43 @@
+"""Results as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from typing import Any
+
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.result import Certificate, Result, entry_names, printable
+from pyomo_fov._questions.answers import Tuning
+from pyomo_fov._report.writing import write_atomically
+
+_COLUMNS = ("iteration", "lower", "upper", "status", "method")
+
+
+def save_csv(result: Result | Tuning, path: str | os.PathLike[str]) -> None:
+    """Write a row for each K with its bracket and worst parameter; of a tuning, for each value."""
+    if isinstance(result, Tuning):
+        header = [result.setting, *_COLUMNS, *entry_names(result.best.result)]
+        rows = [[each.value, *_row(c)] for each in result.candidates for c in each.result]
+    elif isinstance(result, Result):
+        header, rows = [*_COLUMNS, *entry_names(result)], [_row(c) for c in result]
+    else:
+        raise ProblemError(f"save_csv needs a Result or a Tuning, not a {type(result).__name__}")
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in [header, *rows])
+    # Without a byte-order mark Excel garbles names that are not ASCII.
+    content = text.getvalue()
+    write_atomically(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
+
+
+def _row(certificate: Certificate) -> list[Any]:
+    return [*(getattr(certificate, column) for column in _COLUMNS), *certificate.x.tolist()]
+
+
+def _cell(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, int | float):
+        return value
+    text = printable(str(value))
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

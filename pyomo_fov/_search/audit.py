@@ -1,0 +1,225 @@
+"""A second opinion on a result, which takes nothing in it on trust."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.problem import VerificationProblem, like, parts_of, problem_hash
+from pyomo_fov._core.result import EDITED, Certificate, Result, printable, quantity_of
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._core.trace import trace
+from pyomo_fov._search.ledger import METHODS
+from pyomo_fov._search.settings import TECHNIQUES
+from pyomo_fov._search.verify import verify
+
+REPROOF_SECONDS = 60.0
+_REPLAY_TOLERANCE = 1e-7  # relative; the graph and a plain run round differently
+_SOLVER_TOLERANCE = 1e-4  # relative; no MILP can confirm an exact bound to its last digit
+_FLOOR_SPREAD = 100  # the floor depends on which points a search happens to visit
+_FAULTS_SHOWN = 20
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Audit:
+    """What `check` found. It is true if there is no fault.
+
+    Attributes:
+        confirmed: Each K whose upper bound was proved again on the solver.
+        inconclusive: Each K whose upper bound the solver neither proved nor refuted.
+    """
+
+    faults: tuple[str, ...]
+    confirmed: tuple[int, ...] = ()
+    inconclusive: tuple[int, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        if self.faults:
+            more = len(self.faults) - _FAULTS_SHOWN
+            faults = [*self.faults[:_FAULTS_SHOWN], *[f"and {more} more"] * (more > 0)]
+            return "\n  ".join(["The check FAILED:", *map(printable, faults)])
+        lines = [
+            "The check passed: the result belongs to the problem, every witness replays, and a new "
+            "search found nothing above an upper bound."
+        ]
+        if self.confirmed:
+            lines.append(f"The upper bound was proved again at K={_ranges(self.confirmed)}.")
+        if self.inconclusive:
+            lines.append(
+                f"The new proof was inconclusive at K={_ranges(self.inconclusive)}: those bounds "
+                "are neither confirmed nor refuted."
+            )
+        return "\n".join(lines)
+
+
+def check(
+    problem: VerificationProblem,
+    result: Result,
+    *,
+    solver: str | None = None,
+    time_limit: float | None = REPROOF_SECONDS,
+    seed: int | None = None,
+) -> Audit:
+    """Confirm that a result belongs to a problem, replay its witnesses, and try to beat its bounds.
+
+    Args:
+        solver: Also prove each upper bound again, by this solver's MILP.
+        time_limit: Seconds for that proof.
+        seed: For the new witness search. The default differs from the result's own.
+    """
+    if not (isinstance(problem, VerificationProblem) and isinstance(result, Result)):
+        raise ProblemError("check needs a VerificationProblem and a Result")
+    if quantity_of(result) != "residual":
+        raise ProblemError("check covers results on a residual, and this one is on a distance")
+    faults = [EDITED] if EDITED in result.warnings else []
+    traced = tuple(certificate for certificate in result if certificate.method != "untraced")
+    if misfits := list(_misfits(problem, result, traced)):
+        return Audit(faults=(*faults, *misfits))
+
+    if seed is None:
+        seed = 2 if result.settings.get("seed") == 1 else 1
+    unproved = tuple(replace(certificate, upper=np.inf, method="none") for certificate in traced)
+    options: dict[str, Any] = {"seed": seed, "resume": replace(result, certificates=unproved)}
+    bounding = [technique for technique in TECHNIQUES if technique != "witness_search"]
+    fresh = verify(problem, len(traced), gap=0.0, without=bounding, **options)
+    if any(certificate.status == "interrupted" for certificate in fresh):
+        raise KeyboardInterrupt
+    faults += _replay_faults(problem, traced, fresh)
+    faults += _status_faults(problem, result, fresh)
+    faults += _refutations(traced, fresh)
+    if faults or solver is None:
+        return Audit(faults=tuple(faults))
+    return _prove_again(problem, traced, solver=solver, time_limit=time_limit, **options)
+
+
+def _misfits(
+    problem: VerificationProblem, result: Result, traced: tuple[Certificate, ...]
+) -> Iterator[str]:
+    """Yield the faults that leave nothing to replay."""
+    numbers = [certificate.iteration for certificate in result]
+    in_order = numbers == list(range(1, len(result) + 1))
+    if not (in_order and traced and traced[-1].iteration == len(traced)):
+        yield "the certificates do not run K = 1, 2, 3, ... in order"
+    elif result.problem_hash != problem_hash(problem, trace(problem, len(traced))):
+        yield "the result is for a different problem, algorithm, measure or start"
+    else:
+        for certificate in result:
+            x, k = certificate.x, certificate.iteration
+            if x.size != problem.parameters.size or not problem.parameters.contains(x):
+                yield f"K={k}: the witness is outside the parameter set"
+            elif _start_of(problem, certificate) is None:
+                yield f"K={k}: the witness does not start where the problem does"
+
+
+def _start_of(problem: VerificationProblem, certificate: Certificate) -> Any:
+    """Return the problem's own start for a witness, or None if the witness claims another."""
+    start = problem.start(certificate.x.copy()) if callable(problem.start) else problem.start
+    if len(parts_of(start)) != len(parts_of(certificate.start)):
+        return None
+    parts = []
+    for part, claimed in zip(parts_of(start), parts_of(certificate.start), strict=True):
+        if isinstance(part, Polyhedron):
+            own, fits = claimed, claimed.size == part.size and part.contains(claimed)
+        else:
+            own = np.ravel(part(certificate.x.copy()) if callable(part) else part)
+            slack = _REPLAY_TOLERANCE * max(np.abs(np.hstack(certificate.start)).max(initial=0), 0)
+            fits = claimed.size == own.size and np.allclose(claimed, own, rtol=0, atol=slack)
+        if not fits:
+            return None
+        parts.append(own)
+    return like(start, parts)
+
+
+def _replay_faults(
+    problem: VerificationProblem, traced: tuple[Certificate, ...], fresh: Result
+) -> Iterator[str]:
+    """Run the step function on plain arrays, once for all the K that share a witness."""
+    sharing = defaultdict(list)
+    for certificate in traced:
+        witness = np.hstack([certificate.x, *parts_of(certificate.start)])
+        sharing[witness.tobytes()].append(certificate)
+    for group in sharing.values():
+        last = group[-1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            _, norms = problem.run(last.x, last.iteration, _start_of(problem, last))
+        for certificate in group:
+            k, lower = certificate.iteration, certificate.lower
+            overflowed = lower == 0 and not np.isfinite(norms[k - 1])
+            slack = _REPLAY_TOLERANCE * lower + fresh[k].floor
+            if not (overflowed or abs(norms[k - 1] - lower) <= slack < np.inf):
+                yield f"K={k}: lower is {lower}, but its witness gives {norms[k - 1]}"
+
+
+def _status_faults(problem: VerificationProblem, result: Result, fresh: Result) -> Iterator[str]:
+    methods = [name for name in METHODS if name != "user_rate" or problem.rate is not None]
+    for certificate in result:
+        k, lower, upper = certificate.iteration, certificate.lower, certificate.upper
+        is_closed = upper <= (1 + result.settings["gap"]) * lower
+        floor = min(certificate.floor, _FLOOR_SPREAD * fresh[k].floor) if k <= len(fresh) else 0
+        if not lower <= upper:
+            yield f"K={k}: lower is {lower}, above upper at {upper}"
+        elif certificate.method == "untraced" and (lower, upper) != (0, np.inf):
+            yield f"K={k}: it has bounds, but the run never got this far"
+        elif upper < np.inf and certificate.method not in methods:
+            yield f"K={k}: upper cannot have been proved by {certificate.method!r}"
+        elif is_closed != (certificate.status == "closed") or (
+            certificate.status == "below_floor" and not upper <= floor
+        ):
+            yield f"K={k}: the status {certificate.status!r} does not fit [{lower}, {upper}]"
+    names = problem.parameter_names
+    if names and result.parameter_names and tuple(names) != result.parameter_names:
+        yield "the parameters have other names than in the problem"
+    for note in problem.notes:
+        if note not in result.notes and result.versions == fresh.versions:
+            yield f"a note is missing: {note}"
+
+
+def _refutations(traced: tuple[Certificate, ...], other: Result) -> Iterator[str]:
+    for claimed, found in zip(traced, other, strict=True):
+        if found.lower > claimed.upper * (1 + _REPLAY_TOLERANCE) + found.floor:
+            yield (
+                f"K={found.iteration}: upper is {claimed.upper}, but {found.lower} is reached at "
+                f"x = {found.x.tolist()}"
+            )
+
+
+def _prove_again(
+    problem: VerificationProblem, traced: tuple[Certificate, ...], **options: Any
+) -> Audit:
+    """Use the paper's method, which shares none of the default strategy's bounds."""
+    goals: Array = np.array([c.upper for c in traced]) * (1 + _SOLVER_TOLERANCE)
+    proof = verify(
+        problem,
+        len(traced),
+        strategy="paper",
+        without=["theory"],
+        gap=_SOLVER_TOLERANCE / 10,
+        _targets=lambda lower: goals[: len(lower)],
+        **options,
+    )
+    claims = [c.iteration for c in traced if c.upper < np.inf]
+    confirmed = [k for k in claims if proof[k].upper <= max(goals[k - 1], proof[k].floor)]
+    return Audit(
+        faults=tuple(_refutations(traced, proof)),
+        confirmed=tuple(confirmed),
+        inconclusive=tuple(sorted(set(claims) - set(confirmed))),
+    )
+
+
+def _ranges(numbers: tuple[int, ...]) -> str:
+    """Write 1, 2, 3, 7 as `1..3, 7`."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
