@@ -1,5 +1,6 @@
 """Operator theory: rates, the distance to a fixed point, and bounds for later iterations."""
 
 from pyomo_fov._core.rate import Rate
+from pyomo_fov._theory.later import later_bound
 
-__all__ = ["Rate"]
+__all__ = ["Rate", "later_bound"]
