@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import itertools
+import math
 import re
 from array import array
 from collections.abc import Iterator, Sequence
@@ -18,8 +19,8 @@ from pyomo_fov._files.limits import MAX_ARRAY_ENTRIES, MAX_CSV_LINES, MAX_TEXT_A
 from pyomo_fov._files.table import suggestion
 from pyomo_fov._files.text import read_text
 
-_NUMBER_LIKE = re.compile(r"[-+]?(?:[.,]?\d|(?:inf|infinity|nan)$)", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_VALUE_LIKE = re.compile(r"[-+]?[.,]?\d|#.*[!?]$|(?:[-+]?inf(?:inity)?|nan|#?n/?a|null)$", re.I)
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA_LINE = re.compile(r"[-+]?\d+(?:,\d+(?:[eE][-+]?\d+)?)?")
 _DECIMAL_POINT = re.compile(r"\.\d")
 _QUOTED = re.compile(r'"[^"]*"')
@@ -42,7 +43,7 @@ def read_csv(
     delimiter = _delimiter(lines[-1][1])
     rows = _rows(lines, delimiter, path)
     header, first = _header_and_first_row(rows, path)
-    width = max(len(first[1]), len(header or ()))
+    width = len(header or _trimmed(first[1]))
     if delimiter == ",":
         data = [text for number, text in lines if number >= first[0]]
         _refuse_one_column_with_commas(data, header, vector, path)
@@ -52,7 +53,7 @@ def read_csv(
 
     values, spellings = array("d"), _Spellings(path)
     for number, cells in itertools.chain([first], rows):
-        if len(cells) != width:
+        if len(cells) < width or any(cells[width:]):
             raise ProblemError(
                 f"{path}, line {number}: {len(cells)} values, but the table has {width} columns"
                 + (f"; if commas are decimal marks here, {_USE_POINTS}" if delimiter == "," else "")
@@ -63,38 +64,49 @@ def read_csv(
 
 
 class _Spellings:
-    """Converts cells, and remembers the first of each spelling to judge what commas mean."""
+    """Converts cells, and remembers the first point and comma to judge what they mean."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._first: dict[str, str] = {}
+        self._decimal: set[str] = set()  # the marks that cannot be separating thousands
 
     def numbers(self, cells: list[str], line: int) -> Iterator[float]:
         for cell in cells:
             try:
                 number = float(cell.replace(",", "."))
             except ValueError:
-                cause = f"{cell[:40]!r} is not a number" if cell else "a cell is empty"
-                raise ProblemError(f"{self._path}, line {line}: {cause}") from None
-            kind = "point" if "." in cell else None
-            if "," in cell:
-                kind = "thousands" if _MAYBE_THOUSANDS.fullmatch(cell) else "comma"
-            if kind and kind not in self._first:
-                self._first[kind] = f"{cell[:40]!r} on line {line}"
+                number = math.nan
+            if math.isnan(number):
+                raise ProblemError(f"{self._path}, line {line}: {_why_no_number(cell)}")
+            mark = "." if "." in cell else "," if "," in cell else None
+            if mark and mark not in self._decimal:
+                self._first.setdefault(mark, f"{cell[:40]!r} on line {line}")
+                if not _MAYBE_THOUSANDS.fullmatch(cell):
+                    self._decimal.add(mark)
             yield number
 
     def refuse_ambiguity(self, delimiter: str | None) -> None:
-        comma = self._first.get("comma") or self._first.get("thousands")
-        if comma and "point" in self._first:
+        if len(self._first) > 1:
             raise ProblemError(
-                f"{self._path} has both {comma} and {self._first['point']}; use one decimal mark "
+                f"{self._path} has both {' and '.join(self._first.values())}; use one decimal mark "
                 "and no thousands separator"
             )
-        if comma and "comma" not in self._first and delimiter != ";":
+        unusual = "." if delimiter == ";" else ","
+        if unusual in self._first and unusual not in self._decimal:
             raise ProblemError(
-                f"{self._path}: the comma in {comma} may be a decimal mark or separate thousands; "
-                "write decimal points and no thousands separator"
+                f"{self._path}: the {unusual!r} in {self._first[unusual]} may be a decimal mark or "
+                "separate thousands; save it with decimal points, and commas between the columns"
             )
+
+
+def _why_no_number(cell: str) -> str:
+    if not cell:
+        return "a cell is empty"
+    grouped = re.match(r"[-+]?\d{1,3}[ .,']\d{3}\b", cell)
+    return f"{cell[:40]!r} is not a number" + (
+        "; leave out thousands separators" if grouped else ""
+    )
 
 
 def _lines(path: Path, most: int) -> list[Line]:
@@ -135,22 +147,32 @@ def _rows(lines: list[Line], delimiter: str | None, path: Path) -> Iterator[Row]
         except csv.Error as error:
             raise ProblemError(f"{path}, line {number}: {error}") from None
         cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
+        if any(cells):
             yield number, cells
 
 
+def _trimmed(cells: list[str]) -> list[str]:
+    """Drop the empty cells that a spreadsheet leaves at the end of a row."""
+    return cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
+
+
 def _header_and_first_row(rows: Iterator[Row], path: Path) -> tuple[list[str] | None, Row]:
-    """Pass over titles. A line with a number in it is data, so that a typo is not dropped."""
-    header = None
+    """Pass over titles and units. A line with a value in it is data, so a typo is not dropped."""
+    texts: list[list[str]] = []
     for number, cells in rows:
-        counts_columns = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
-        if any(map(_NUMBER_LIKE.match, cells)) and not (counts_columns and header is None):
-            is_title = header is not None and len(header) == 1 < len(cells) and " " in header[0]
-            return None if is_title else header, (number, cells)
-        header = cells
+        filled = _trimmed(cells)
+        is_numbering = filled == ["", *map(str, range(len(filled) - 1))]  # as pandas writes
+        if any(map(_VALUE_LIKE.match, filled)) and not is_numbering:
+            header = max(texts, key=len, default=None)
+            if header and len(header) == 1 < len(filled) and not _has_decimal_comma(filled):
+                header = None
+            return header, (number, cells)
+        texts.append(filled)
     raise ProblemError(f"{path} holds no numbers")
+
+
+def _has_decimal_comma(cells: list[str]) -> bool:
+    return bool(_DECIMAL_COMMA_LINE.fullmatch(",".join(cells)))
 
 
 def _wanted(
@@ -158,8 +180,6 @@ def _wanted(
 ) -> list[int]:
     if header is None:
         return list(range(width))
-    if len(header) != width:
-        raise ProblemError(f"{path} has {len(header)} names in its header but {width} columns")
     if columns is None:
         return list(range(header[0] == "", width))  # pandas and R write row labels under no name
     for name in columns:

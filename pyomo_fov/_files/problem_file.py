@@ -73,7 +73,7 @@ def _algorithm(
     algorithm = ALGORITHMS[name]
     table.allow(("name", *algorithm.settings, "measure"))
     values.record(table.field("name"), name)
-    settings = {}
+    settings: dict[str, Any] = {}
     for key, argument in inspect.signature(algorithm.function).parameters.items():
         if key in table:
             kind = argument.annotation.partition(" ")[0]  # "int | None" is read as an int

@@ -16,7 +16,7 @@ from pyomo_fov._files.array_files import ArrayFile
 from pyomo_fov._files.csv_arrays import read_csv
 from pyomo_fov._files.limits import MAX_SAMPLE_LINES
 from pyomo_fov._files.table import Table, blamed
-from pyomo_fov._problems.checks import _INFINITE_FROM
+from pyomo_fov._problems.checks import INFINITE_FROM
 
 _MATRICES = ("P", "A", "B", "D", "A_ub", "A_eq", "q_x", "l_x", "u_x", "b_x", "z_x", "y_x", "v_x")
 _COSTS = ("Q", "R", "Q_terminal")  # each a number, a diagonal or a matrix
@@ -93,7 +93,7 @@ def with_infinities(key: str, array: Array) -> Array:
     """In a limit, take 1e17 and more as infinite, as solvers do."""
     if key not in _NO_LIMIT:
         return array
-    return np.where(np.abs(array) >= _INFINITE_FROM, np.copysign(np.inf, array), array)
+    return np.where(np.abs(array) >= INFINITE_FROM, np.copysign(np.inf, array), array)
 
 
 def _inline(
