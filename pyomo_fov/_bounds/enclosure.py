@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.graph import Graph
 
 
@@ -32,6 +32,19 @@ class Interval:
         """Intersect in place. NaN, which overflow leaves behind, says nothing."""
         np.fmax(self.lower, lower, out=self.lower)
         np.fmin(self.upper, upper, out=self.upper)
+
+    def hull(self, other: Interval) -> Interval:
+        return Interval(np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper))
+
+    @property
+    def centre(self) -> Array:
+        return self.lower / 2 + self.upper / 2
+
+    @property
+    def radius(self) -> Array:
+        """The distance from the rounded centre to the farther end, rounded up."""
+        centre = self.centre
+        return np.maximum(self.upper - centre, centre - self.lower) * (1 + 2 * EPSILON)
 
     @property
     def magnitude(self) -> Array:

@@ -52,18 +52,42 @@ class Piecewise:
         return Piecewise(self.breaks[:, units], self.slopes[:, units], self.offsets[:, units])
 
     def __call__(self, y: Array) -> Array:
+        if self._limits is not None:
+            inside = np.minimum(np.maximum(y, along(self._limits[0], y)), along(self._limits[1], y))
+            return inside if self._is_clip else y - inside
+        return self._by_piece(y)
+
+    def _by_piece(self, y: Array) -> Array:
         slope, offset = self.line(self.piece(y))
         return slope * y + offset
 
+    @cached_property
+    def _is_clip(self) -> bool:
+        return bool(self.slopes[1].all())
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array] | None:
+        """The limits of a clip, or of the clip that a soft-threshold subtracts: a fast path."""
+        if len(self.breaks) != 2:
+            return None
+        lower, upper = self.breaks
+        if self.same_as(Piecewise.soft_threshold(upper)):
+            return lower, upper
+        limits = np.where(self.slopes[0], -np.inf, lower), np.where(self.slopes[2], np.inf, upper)
+        return limits if self.same_as(Piecewise.clip(*limits)) else None
+
     def piece(self, y: Array) -> Indices:
         """Return the piece that holds `y`; on a breakpoint, the one to its left."""
-        return np.sum([y > along(point, y) for point in self.breaks], axis=0)
+        return (y > self._breaks_along(y)).sum(axis=0)
 
     def pieces(self, lower: Array, upper: Array) -> tuple[Indices, Indices]:
         """Return the first and last piece needed to cover a range. Decided units have one."""
         last = self.piece(upper)
-        first = np.sum([lower >= along(point, lower) for point in self.breaks], axis=0)
+        first = (lower >= self._breaks_along(lower)).sum(axis=0)
         return np.minimum(first, last), last
+
+    def _breaks_along(self, batch: Array) -> Array:
+        return self.breaks.reshape(*self.breaks.shape, *(1,) * (batch.ndim - 1))
 
     def line(self, piece: Indices) -> tuple[Array, Array]:
         """Return the slope and offset of the given piece of each unit."""
@@ -76,9 +100,9 @@ class Piecewise:
         The first axis runs over these points from left to right. A breakpoint outside the range
         moves to the nearer end. Every linear function of `(y, f(y))` peaks at one of them.
         """
-        inner = [np.clip(along(point, lower), lower, upper) for point in self.breaks]
+        inner = np.minimum(np.maximum(self._breaks_along(lower), lower), upper)
         points = np.array([lower, *inner, upper])
-        return points, np.array([self(point) for point in points])
+        return points, self._by_piece(points.swapaxes(0, 1)).swapaxes(0, 1)
 
     @cached_property
     def steepest(self) -> Array:

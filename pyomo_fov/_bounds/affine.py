@@ -1,0 +1,149 @@
+"""Affine forms for a batch of boxes: a centre plus terms in shared symbols that lie in [-1, 1]."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
+from pyomo_fov._core.graph import multiply
+
+
+@dataclass(eq=False)
+class Forms:
+    """Row `i` in box `b` is `terms[i, :, b] @ (1, symbols...)`, give or take `radius[i, b]`."""
+
+    terms: Array
+    radius: Array
+
+    @classmethod
+    def zeros(cls, rows: int, columns: int, boxes: int) -> Forms:
+        return cls(np.zeros((rows, columns, boxes)), np.zeros((rows, boxes)))
+
+    @property
+    def columns(self) -> int:
+        return int(self.terms.shape[1])
+
+    @property
+    def centre(self) -> Array:
+        return self.terms[:, 0]
+
+    def __getitem__(self, rows: Any) -> Forms:
+        return Forms(self.terms[rows], self.radius[rows])
+
+    def __setitem__(self, rows: slice, forms: Forms) -> None:
+        """Fill rows that are still zero."""
+        self.widen(forms.columns)
+        self.terms[rows, : forms.columns], self.radius[rows] = forms.terms, forms.radius
+
+    def pick(self, rows: Indices, boxes: Indices) -> Forms:
+        """Gather single forms from across the batch, as the rows of one box."""
+        return Forms(self.terms[rows, :, boxes][:, :, None], self.radius[rows, boxes, None])
+
+    def put(self, rows: Indices, boxes: Indices, picked: Forms) -> None:
+        self.widen(picked.columns)
+        picked.widen(self.columns)
+        self.terms[rows, :, boxes], self.radius[rows, boxes] = (
+            picked.terms[..., 0],
+            picked.radius[:, 0],
+        )
+
+    def widen(self, columns: int) -> None:
+        if columns > self.columns:
+            terms = np.zeros((len(self.terms), columns, self.terms.shape[2]))
+            terms[:, : self.columns] = self.terms
+            self.terms = terms
+
+    def spread(self, first_column: int = 1) -> Array:
+        """Bound how far the symbols from this column on, and the radius, can move each row."""
+        total = np.einsum("igb->ib", np.abs(self.terms[:, first_column:])) + self.radius
+        return total * (1 + (self.columns + 2) * EPSILON)
+
+    def bounds(self) -> tuple[Array, Array]:
+        reach = self.spread() + EPSILON * np.abs(self.centre)
+        return self.centre - reach, self.centre + reach
+
+    def magnitude(self) -> Array:
+        return np.abs(self.centre) + self.spread()
+
+    def mapped(self, matrix: Any, noise: Array) -> Forms:
+        """Multiply by a matrix. `noise` must cover the rounding of that product."""
+        return Forms(multiply(matrix, self.terms), multiply(abs(matrix), self.radius) + noise)
+
+    def plus(self, other: Forms, sign: float = 1.0) -> Forms:
+        """Add or subtract. The caller allows for the rounding, one `EPSILON` of the magnitudes."""
+        total = Forms(self.terms.copy(), self.radius + other.radius)
+        total.widen(other.columns)
+        shared = total.terms[:, : other.columns]
+        (np.add if sign > 0 else np.subtract)(shared, other.terms, out=shared)
+        return total
+
+
+class Symbols:
+    """Hands out the columns of a batch: the centre, the free inputs, then the error terms.
+
+    `blame[b, column]` shares an error term out among the inputs whose width caused it, which
+    says where splitting the box would help.
+    """
+
+    def __init__(self, free_inputs: int, boxes: int) -> None:
+        self.first_error = 1 + free_inputs
+        self.room = self.first_error  # forms widen in steps, since each step is a copy
+        self.used = np.full(boxes, self.first_error)
+        self.blame = np.tile(np.eye(self.first_error, free_inputs, -1), (boxes, 1, 1))
+
+    @property
+    def columns(self) -> int:
+        return int(self.used.max())
+
+    def absorb(self, forms: Forms, chosen: Mask, cause: Forms) -> None:
+        """Turn the radius of the chosen rows into new symbols, so that it can cancel later."""
+        rows, boxes = np.nonzero(chosen)
+        if not len(rows):
+            return
+        shares = self.shares(cause.terms[rows, :, boxes], boxes)
+        columns = (self.used + np.cumsum(chosen, axis=0) - 1)[rows, boxes]
+        self.used += chosen.sum(axis=0)
+        self._make_room()
+        self.blame[boxes, columns] = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
+        forms.widen(self.room)
+        forms.terms[rows, columns, boxes] = forms.radius[rows, boxes]
+        forms.radius[rows, boxes] = 0.0
+
+    def shares(self, terms: Array, boxes: Indices, first_column: int = 1) -> Array:
+        """Share the spread of single forms, one to a row, out among the inputs of their boxes."""
+        columns = slice(first_column, min(terms.shape[1], self.columns))
+        sizes = np.abs(terms[:, columns])
+        if len(self.used) == 1:
+            return sizes @ self.blame[0, columns]
+        return (sizes[:, None] @ self.blame[boxes, columns])[:, 0]
+
+    def merge(self, live: list[Forms], judges: list[Forms], keep: int) -> None:
+        """Keep the error terms that matter most to the judges; move the rest into the radii."""
+        for forms in live:
+            forms.widen(self.columns)
+        errors = slice(self.first_error, self.columns)
+        harm = sum(_harm_of_merging(forms.terms[:, errors]) for forms in judges)
+        order = self.first_error + np.argsort(-harm, axis=0, kind="stable")
+        boxes = np.arange(len(self.used))
+        head = np.arange(self.first_error)[:, None].repeat(len(boxes), axis=1)
+        kept = np.vstack([head, order[:keep]])
+        for forms in live:
+            forms.radius = Forms(forms.terms[:, order[keep:], boxes], forms.radius).spread(0)
+            forms.terms = np.ascontiguousarray(forms.terms[:, kept, boxes])
+        self.blame = self.blame[boxes[:, None], kept.T]
+        self.used[:] = self.room = len(kept)
+
+    def _make_room(self) -> None:
+        if self.columns > self.room:
+            self.room = self.columns + 4 + self.columns // 10
+            self.blame = np.pad(self.blame, ((0, 0), (0, self.room - self.blame.shape[1]), (0, 0)))
+
+
+def _harm_of_merging(terms: Array) -> Array:
+    """Girard's measure: a term that moves only one row loses nothing in a box."""
+    sizes = np.abs(terms)
+    sizes /= sizes.sum(axis=(0, 1)) + 1e-300
+    return sizes.sum(axis=0) - sizes.max(axis=0)

@@ -1,0 +1,109 @@
+"""Affine forms of the change in each signal from one iteration to the next.
+
+A unit's output changes by its argument's change times a slope from the pieces in reach. The error
+of that bound is at the scale of the residual, while a chord's is at the scale of the iterate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._bounds.affine import Forms, Symbols
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._bounds.relaxation import slope_range
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage, multiply
+from pyomo_fov._core.memo import memo
+
+
+@dataclass(eq=False)
+class StageValues:
+    """The forms of one stage's signals, filled in layer by layer."""
+
+    stage: Stage
+    signals: Forms
+    magnitudes: Array
+    ranges: list[Interval]
+
+
+class Changes:
+    """The changes in the signals of `now` since `before`, filled in layer by layer."""
+
+    def __init__(
+        self, graph: Graph, symbols: Symbols, now: StageValues, before: StageValues, state: Forms
+    ) -> None:
+        self._symbols, self._now, self._before = symbols, now, before
+        self._signals = Forms.zeros(now.stage.width, now.signals.columns, state.radius.shape[1])
+        self._signals[graph.state_signals] = state
+        self._magnitudes = np.zeros_like(self._signals.radius)
+        self._magnitudes[graph.state_signals] = state.magnitude()
+
+    def image(self, affine: AffineMap, twin: AffineMap) -> Forms:
+        """Return the change in a map's value, where the stage before had `twin` in its place."""
+        noise = affine.noise(self._now.magnitudes + self._magnitudes)
+        noise += 2 * twin.noise(self._before.magnitudes)
+        change = self._signals.mapped(affine.matrix, noise)
+        if affine is twin:
+            return change
+        drift = self._before.signals.mapped(
+            affine.matrix - twin.matrix, affine.noise(self._before.magnitudes)
+        )
+        return change.plus(drift)
+
+    def apply(self, layer: Layer, argument: Forms, change: Interval, reach: Interval) -> None:
+        """Record the change in a layer's outputs. `reach` holds its arguments in both stages."""
+        outputs = layer.outputs
+        least, greatest = slope_range(layer.function, reach.lower, reach.upper)
+        slope, error = (least + greatest) / 2, (greatest - least) / 2 * change.magnitude
+        sizes = self._now.magnitudes[outputs] + self._before.magnitudes[outputs]
+        sizes += greatest * (reach.magnitude + argument.magnitude())
+        noise = 8 * EPSILON * sizes
+        result = Forms(argument.terms * slope[:, None], slope * argument.radius + error + noise)
+
+        # While the iterates still move far, the plain difference of the outputs is the tighter.
+        uncertain = least != greatest
+        rows, boxes = np.nonzero(uncertain)
+        if len(rows):
+            now, before = self._now.signals[outputs], self._before.signals[outputs]
+            plain = now.pick(rows, boxes).plus(before.pick(rows, boxes), -1)
+            plain.radius += noise[rows, boxes, None]
+            first = self._symbols.first_error
+            better = (plain.spread(first) < result.pick(rows, boxes).spread(first))[:, 0]
+            result.put(rows[better], boxes[better], plain[better])
+            uncertain[rows[better], boxes[better]] = False
+            self._symbols.absorb(result, uncertain, argument)
+        self._signals[outputs] = result
+        self._magnitudes[outputs] = result.magnitude()
+
+
+def residual_from_change(graph: Graph, values: StageValues, change: Forms) -> Forms:
+    """Return the residual as a matrix times the change in the state over this stage."""
+    matrix, rounding, leftover = memo(values.stage, _factor_residual, graph.state_signals)
+    noise = multiply(leftover, values.magnitudes) + multiply(rounding, change.magnitude())
+    return change.mapped(matrix, noise)
+
+
+def _factor_residual(stage: Stage, state_signals: slice) -> tuple[Any, Any, Any]:
+    """Fit `residual = matrix @ (new state - old state)`, and bound what the fit leaves over.
+
+    Any matrix is valid. For a residual that is no function of the change, the leftover is large.
+    """
+    movement, residual = stage.state.dense().copy(), stage.residual.dense()
+    movement[:, state_signals] -= np.eye(len(movement))
+    columns = 1 / _or_one(np.abs(movement).max(axis=0))
+    rows = 1 / _or_one(np.abs(movement * columns).max(axis=1))
+    scaled = (rows[:, None] * movement * columns).T
+    fit = linalg.lstsq(scaled, (residual * columns).T, cond=1e-12, lapack_driver="gelsy")[0].T
+    fit[np.abs(fit) < 1e-14 * np.abs(fit).max(axis=1, keepdims=True)] = 0.0
+    matrix = fit * rows
+    rounding = (np.count_nonzero(matrix, axis=1)[:, None] + 2) * EPSILON * np.abs(matrix)
+    leftover = np.abs(residual - matrix @ movement) + rounding @ np.abs(movement)
+    return matrix, rounding, leftover + stage.residual.error + np.abs(matrix) @ stage.state.error
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)

@@ -1,0 +1,191 @@
+"""Push affine forms through the graph, for a batch of boxes at once.
+
+An undecided unit becomes its chord plus one new error term, so errors that later cancel do cancel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_fov._bounds.affine import Forms, Symbols
+from pyomo_fov._bounds.changes import Changes, StageValues, residual_from_change
+from pyomo_fov._bounds.enclosure import Enclosure, Interval
+from pyomo_fov._bounds.relaxation import chord_band
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._core.deadline import NEVER, Deadline
+from pyomo_fov._core.graph import AffineMap, Graph, Layer
+
+_TERMS_IN_MEMORY = 6_000_000
+_MOST_ERROR_TERMS = 2_000
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a sweep tries.
+
+    Attributes:
+        changes: Whether to carry the change between iterations beside the value.
+        error_terms: Beyond this many, the least harmful are merged. None picks a generous number.
+        noise_growth: Rounding travels as a plain radius, which can grow where a term would not.
+            Once it has grown by this factor it becomes a term.
+    """
+
+    changes: bool = True
+    error_terms: int | None = None
+    noise_growth: float = 30.0
+
+
+@dataclass(eq=False)
+class StageBounds:
+    """What a sweep found in one stage. The last axis of each array runs over the boxes."""
+
+    units: list[Interval] = field(default_factory=list)
+    changes: list[Interval] = field(default_factory=list)
+    residuals: list[Forms] = field(default_factory=list)  # each holds the residual
+
+
+class Sweep:
+    """Iterate over this to get the bounds of one stage after another.
+
+    `boxes` has a column for each box. `known` must hold for all of them, and is intersected in.
+    """
+
+    def __init__(self, graph: Graph, known: Enclosure, boxes: Interval, effort: Effort) -> None:
+        self._graph, self._known, self._effort = graph, known, effort
+        self.free = free_inputs(known)
+        self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
+        self._inputs = _input_forms(boxes, self.free)
+        self.state = _image(graph.start, self._inputs, self._inputs.magnitude())
+        self._state_change: Forms | None = None
+        self._before: StageValues | None = None
+        roomy = min(_MOST_ERROR_TERMS, _TERMS_IN_MEMORY // graph.stages[0].width)
+        self._most_terms = max(effort.error_terms or roomy, 3 * graph.state_size)
+
+    def __iter__(self) -> Iterator[StageBounds]:
+        for k in range(self._graph.iterations):
+            with np.errstate(over="ignore", invalid="ignore"):
+                self._merge_old_terms()
+                bounds = self._advance(k)
+            yield bounds
+
+    def _advance(self, k: int) -> StageBounds:
+        graph, before, found = self._graph, self._before, StageBounds()
+        now = self._entering_values(k, found.units)
+        stage, changes = now.stage, None
+        if before and self._state_change and stage.repeats(before.stage):
+            changes = Changes(graph, self.symbols, now, before, self._state_change)
+
+        for j, (layer, units) in enumerate(graph.layers_of(k)):
+            argument = _image(layer.argument, now.signals, now.magnitudes)
+            size, ranges = _measure(argument, self._known.units[units])
+            found.units.append(ranges)
+            if not (changes and before):
+                self._apply(layer, argument, size, ranges, now)
+                continue
+            earlier = before.ranges[j]
+            change = changes.image(layer.argument, before.stage.layers[j].argument)
+            _, moves = _measure(change, self._known.changes[units])
+            moves.narrow(*_outwards(ranges.lower - earlier.upper, ranges.upper - earlier.lower))
+            ranges.narrow(*_outwards(earlier.lower + moves.lower, earlier.upper + moves.upper))
+            found.changes.append(moves)
+            self._apply(layer, argument, size, ranges, now)
+            changes.apply(layer, change, moves, ranges.hull(earlier))
+
+        noise = stage.state.noise(now.magnitudes)
+        state = now.signals.mapped(stage.state.matrix, noise)
+        found.residuals.append(_image(stage.residual, now.signals, now.magnitudes))
+        if self._effort.changes:
+            if changes and before:
+                self._state_change = changes.image(stage.state, before.stage.state)
+            else:
+                self._state_change = state.plus(self.state, -1)
+                self._state_change.radius += noise + EPSILON * now.magnitudes[graph.state_signals]
+            found.residuals.append(residual_from_change(graph, now, self._state_change))
+            self._absorb_grown(self._state_change, noise)
+            self._before = now
+        self._absorb_grown(state, noise)
+        self.state = state
+        return found
+
+    def _entering_values(self, k: int, ranges: list[Interval]) -> StageValues:
+        graph, stage = self._graph, self._graph.stages[k]
+        signals = Forms.zeros(stage.width, self.symbols.room, len(self.symbols.used))
+        magnitudes = np.zeros_like(signals.radius)
+        head = slice(0, graph.x_signals.stop)
+        for rows, forms in ((head, self._inputs[head]), (graph.state_signals, self.state)):
+            signals[rows], magnitudes[rows] = forms, forms.magnitude()
+        return StageValues(stage, signals, magnitudes, ranges)
+
+    def _apply(
+        self, layer: Layer, argument: Forms, size: Array, ranges: Interval, now: StageValues
+    ) -> None:
+        band = chord_band(layer.function, ranges.lower, ranges.upper)
+        reach = np.abs(band.offset) + band.error
+        noise = 8 * EPSILON * (reach + layer.function.steepest[:, None] * size)
+        output = Forms(
+            argument.terms * band.slope[:, None], band.slope * argument.radius + band.error + noise
+        )
+        output.terms[:, 0] += band.offset
+        self.symbols.absorb(output, band.undecided, argument)
+        now.signals[layer.outputs] = output
+        now.magnitudes[layer.outputs] = band.slope * size + reach + noise
+
+    def _absorb_grown(self, forms: Forms, fresh_noise: Array) -> None:
+        self.symbols.absorb(forms, forms.radius > self._effort.noise_growth * fresh_noise, forms)
+
+    def _merge_old_terms(self) -> None:
+        if self.symbols.columns - self.symbols.first_error > self._most_terms:
+            judges = [forms for forms in (self.state, self._state_change) if forms]
+            live = [*judges, self._before.signals] if self._before else judges
+            self.symbols.merge(live, judges, keep=self._most_terms // 3)
+            for forms in judges:
+                self.symbols.absorb(forms, forms.radius > 0, forms)
+
+
+def propagate_forms(
+    graph: Graph, enclosure: Enclosure, deadline: Deadline = NEVER, *, changes: bool = True
+) -> None:
+    """Narrow the enclosure, through as many stages as there is time for."""
+    sweep = Sweep(graph, enclosure, enclosure.inputs[:, None], Effort(changes=changes))
+    enclosure.states[0, :, None].narrow(*sweep.state.bounds())
+    for k, found in enumerate(sweep):
+        for whole, parts in ((enclosure.units, found.units), (enclosure.changes, found.changes)):
+            for units, ranges in zip(graph.unit_slices[k], parts, strict=False):
+                whole[units, None].narrow(ranges.lower, ranges.upper)
+        with np.errstate(over="ignore", invalid="ignore"):
+            enclosure.states[k + 1, :, None].narrow(*sweep.state.bounds())
+            for residual in found.residuals:
+                enclosure.residuals[k, :, None].narrow(*residual.bounds())
+        if deadline.passed:
+            return
+
+
+def free_inputs(enclosure: Enclosure) -> Indices:
+    return np.flatnonzero(enclosure.inputs.lower < enclosure.inputs.upper)
+
+
+def _input_forms(boxes: Interval, free: Indices) -> Forms:
+    """Return the forms of `(1, point)`."""
+    inputs = Forms.zeros(1 + len(boxes.lower), 1 + len(free), boxes.lower.shape[1])
+    inputs.terms[0, 0], inputs.terms[1:, 0] = 1.0, boxes.centre
+    inputs.terms[1 + free, 1 + np.arange(len(free))] = boxes.radius[free]
+    return inputs
+
+
+def _image(affine: AffineMap, signals: Forms, magnitudes: Array) -> Forms:
+    return signals.mapped(affine.matrix, affine.noise(magnitudes))
+
+
+def _measure(forms: Forms, known: Interval) -> tuple[Array, Interval]:
+    """Return the magnitudes of the forms, and their ranges within what is known."""
+    ranges = Interval(*forms.bounds())
+    size = ranges.magnitude
+    ranges.narrow(known.lower[:, None], known.upper[:, None])
+    return size, ranges
+
+
+def _outwards(lower: Array, upper: Array) -> tuple[Array, Array]:
+    return lower - EPSILON * np.abs(lower), upper + EPSILON * np.abs(upper)
