@@ -1,0 +1,1 @@
+"""The Pyomo layer: a Block for each step, bound tightening by LP, and the solvers."""

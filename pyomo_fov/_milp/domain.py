@@ -1,0 +1,114 @@
+"""Find a polyhedron's bounding box, its centre and the equalities that hold all over it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.domain import Domain, coupled_entries, faces
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.sets import Polyhedron, inequalities
+
+if TYPE_CHECKING:
+    from pyomo_fov._milp.polytope import Polytope
+
+_TRIAL_RADII = (1e1, 1e4, 1e8, 1e12)  # as multiples of what the rows suggest
+_MOST_ZOOMS = 6
+_FLAT = 1e-9  # a row whose slack is at most this share of its range counts as an equality
+
+
+def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
+    """Return the set with proved finite limits. Refuse one that is empty or unbounded."""
+    if polyhedron.is_box:
+        return Domain.of_box(polyhedron)
+    polytope, points = _bounding_box(polyhedron, field)
+    rows = polyhedron.A_ub, polyhedron.b_ub, polyhedron.A_eq, polyhedron.b_eq
+    region = Polyhedron(*rows, polytope.lower, polytope.upper)
+
+    # The mean of points that leave slack in every row that can have any is well inside the set.
+    A, b = faces(region)
+    least = _FLAT * np.abs(A) @ (region.upper - region.lower)
+    least += 1e-13 * (np.abs(A) @ np.abs(points).max(axis=1) + np.abs(b))
+    tight = b - (A @ points).min(axis=1) <= least
+    points = np.hstack([points, polytope.maximize(-A[tight])[1]])
+    tight = b - (A @ points).min(axis=1) <= least
+    middle = region.lower / 2 + region.upper / 2
+    centre = np.where(coupled_entries(region), points.mean(axis=1), middle)
+    return Domain(region, _settled(centre, region, A[tight], b[tight], field), tight)
+
+
+def _bounding_box(region: Polyhedron, field: str) -> tuple[Polytope, Array]:
+    """Put trial limits where there are none. If the set stays clear of them, they cut nothing."""
+    from pyomo_fov._milp.polytope import Polytope
+
+    fault = "is empty: no point meets all its rows and limits"
+    for radius in np.outer(_TRIAL_RADII, _suggested_sizes(region)):
+        lower = np.where(np.isfinite(region.lower), region.lower, -radius)
+        upper = np.where(np.isfinite(region.upper), region.upper, radius)
+        polytope = Polytope(region, lower, upper)
+        for _ in range(_MOST_ZOOMS):
+            if polytope.is_empty():
+                break
+            low, high, points = _extent(polytope, region)
+            if not points.size or (low > high).any():
+                break
+            unbounded = np.isinf(region.lower) & (low < -0.9 * radius)
+            unbounded |= np.isinf(region.upper) & (high > 0.9 * radius)
+            if unbounded.any():
+                fault = f"is unbounded: entry {unbounded.argmax()} needs a finite lower and upper"
+                break
+            # An LP is accurate relative to its box, so go on while the box shrinks by much.
+            shrunk = high - low < 1e-3 * (polytope.upper - polytope.lower)
+            polytope = Polytope(region, low, high)
+            if not (shrunk & (high - low > 1e-12 * np.maximum(-low, high))).any():
+                return polytope, points
+        else:
+            return polytope, points
+    raise ProblemError(f"the set of {field} {fault}")
+
+
+def _suggested_sizes(region: Polyhedron) -> Array:
+    """Guess the magnitude of each entry from its limits and the rows that it stands in."""
+    A, b = map(np.abs, inequalities(region))
+    limits = np.abs([region.lower, region.upper])
+    sizes = np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
+    for _ in range(2):
+        terms = np.maximum(b, (A * sizes).max(axis=1))[:, None]
+        implied = np.divide(terms, A, out=np.zeros_like(A), where=A > 0).max(axis=0)
+        sizes = np.where(np.isinf(limits).any(axis=0), np.maximum(sizes, implied), sizes)
+    return np.minimum(np.where(sizes > 0, sizes, sizes.max() or 1.0), 1e100)
+
+
+def _extent(polytope: Polytope, region: Polyhedron) -> tuple[Array, Array, Array]:
+    """Return proved limits for each entry, and points at which they are reached."""
+    coupled = coupled_entries(region)
+    axes = np.eye(region.size)[coupled]
+    # The zero direction yields a point even if no entry stands in a row.
+    directions = np.vstack([axes, -axes]) if coupled.any() else np.zeros((1, region.size))
+    bounds, points = polytope.maximize(directions, attained=1e-9)
+    low, high = polytope.lower.copy(), polytope.upper.copy()
+    high[coupled] = np.minimum(high[coupled], bounds[: len(axes)])
+    low[coupled] = np.maximum(low[coupled], -bounds[len(axes) : 2 * len(axes)])
+    return low, high, points
+
+
+def _settled(centre: Array, region: Polyhedron, A: Array, b: Array, field: str) -> Array:
+    """Move a point that a solver found onto the equalities `A @ x == b`, to the last digits."""
+    width = region.upper - region.lower
+    size = np.abs(A) @ width
+    weights = 1 / np.where(size > 0, size, 1.0)
+    inverse = width[:, None] * np.linalg.pinv(weights[:, None] * A * width, rcond=1e-10) * weights
+    for _ in range(4):
+        # A row such as `x <= 0` has no room for rounding, so try exact zeros too.
+        zero = (region.lower <= 0) & (region.upper >= 0) & (width < 1e-12 * (width.max() or 1))
+        for point in (
+            centre,
+            np.where(zero, 0.0, centre),
+            np.where(abs(centre) < width, 0, centre),
+        ):
+            if region.contains(point):
+                return point
+        centre = np.clip(centre + inverse @ (b - A @ centre), region.lower, region.upper)
+    raise ProblemError(f"the set of {field} is empty, or too thin for a point in it to be found")

@@ -1,0 +1,129 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import pyomo_fov as fov
+from pyomo_fov._milp.domain import analyse
+from pyomo_fov._milp.polytope import Polytope
+
+# Each set with its true bounding box.
+SETS = {
+    "simplex": ({"A_eq": [[1, 1, 1]], "b_eq": [1], "lower": 0}, [0, 0, 0], [1, 1, 1]),
+    "diamond": (
+        {"A_ub": list(itertools.product([-1, 1], repeat=2)), "b_ub": [1] * 4},
+        [-1, -1],
+        [1, 1],
+    ),
+    "hidden equality": (
+        {"A_ub": [[1, -2], [-1, 2]], "b_ub": [0, 0], "lower": -1, "upper": [1, 1]},
+        [-1, -0.5],
+        [1, 0.5],
+    ),
+    "pinned at zero": (
+        {"A_ub": [[1, 1, 0]], "b_ub": [0], "lower": 0, "upper": [1, 1, 1]},
+        [0, 0, 0],
+        [0, 0, 1],
+    ),
+    "zero by equality": (
+        {"A_eq": [[3, 0]], "b_eq": [0], "lower": -1, "upper": [2, 2]},
+        [0, -1],
+        [0, 2],
+    ),
+    "one point": ({"A_eq": [[1, 1], [1, -2]], "b_eq": [1, 0]}, [2 / 3, 1 / 3], [2 / 3, 1 / 3]),
+    "all fixed": (
+        {"A_ub": [[1, 1]], "b_ub": [3], "lower": [1, 2], "upper": [1, 2]},
+        [1, 2],
+        [1, 2],
+    ),
+    "zero row": ({"A_ub": [[0, 0]], "b_ub": [1], "lower": 0, "upper": [1, 2]}, [0, 0], [1, 2]),
+    "huge limits": (
+        {"A_ub": [[1, 1]], "b_ub": [1], "lower": 0, "upper": [1e20, 1e20]},
+        [0, 0],
+        [1, 1],
+    ),
+    "far away": (
+        {"A_ub": [[1, 1], [-1, 0], [0, -1]], "b_ub": [2001, -1000, -1000]},
+        [1000, 1000],
+        [1001, 1001],
+    ),
+    "long wedge": (
+        {"A_ub": [[1, -1], [-0.999, 1]], "b_ub": [0, 1], "lower": 0},
+        [0, 0],
+        [1e3, 1e3],
+    ),
+}
+
+
+def in_units(parts, unit):
+    return fov.Polyhedron(
+        **{key: np.multiply(value, 1 if key[0] == "A" else unit) for key, value in parts.items()}
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("name", SETS)
+def test_box_is_proved_and_tight_and_points_lie_in_the_set(name, unit):
+    parts, lower, upper = SETS[name]
+    region = in_units(parts, unit)
+    domain = analyse(region)
+    low, high = domain.region.lower / unit, domain.region.upper / unit
+    assert (low <= np.add(lower, 1e-13)).all()
+    assert (high >= np.subtract(upper, 1e-13)).all()
+    np.testing.assert_allclose([low, high], [lower, upper], atol=1e-6)
+
+    rng = np.random.default_rng(0)
+    samples = domain.sample(rng, 100)
+    wild = domain.centre[:, None] + unit * rng.normal(size=(region.size, 100)) * 3
+    for point in [domain.centre, *samples.T, *domain.retract(wild).T]:
+        assert region.contains(point)
+    np.testing.assert_array_equal(domain.retract(samples), samples)
+    assert (np.ptp(samples, axis=1) / unit >= 0.4 * np.subtract(upper, lower)).all()
+
+
+def test_corners_of_the_box_reach_every_vertex():
+    domain = analyse(fov.Polyhedron(A_ub=[[1, 2]], b_ub=[2], lower=0, upper=[1.5, 5]))
+    corners = np.array([[0, 0, 1.5, 1.5], [0, 1, 0, 1]])
+    moved = domain.retract(corners)
+    np.testing.assert_allclose(moved[:, :3], corners[:, :3], atol=1e-9)
+    assert moved[:, 3] @ [1, 2] == pytest.approx(2)
+
+    simplex = analyse(fov.Polyhedron(A_eq=np.ones((1, 12)), b_eq=[1], lower=0))
+    corners = (np.random.default_rng(0).random((12, 50)) < 0.3).astype(float)
+    corners = corners[:, corners.any(axis=0)]
+    np.testing.assert_allclose(simplex.retract(corners), corners / corners.sum(axis=0), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"A_ub": [[1, 1]], "b_ub": [-1], "lower": 0}, "start is empty"),
+        ({"A_ub": [[1, 1], [-1, -1]], "b_ub": [1, -1 - 1e-9], "lower": 0}, "start is empty"),
+        ({"A_eq": [[1, 1], [1, 1]], "b_eq": [0, 1]}, "start is empty"),
+        ({"A_ub": [[0, 0]], "b_ub": [-1], "lower": 0, "upper": [1, 1]}, "start is empty"),
+        ({"A_ub": [[1, -1]], "b_ub": [0], "lower": 0, "upper": [1, np.inf]}, "unbounded: entry 1"),
+        ({"A_eq": [[1, 1]], "b_eq": [1]}, "start is unbounded"),
+    ],
+)
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_empty_and_unbounded_sets_are_refused(parts, message, unit):
+    with pytest.raises(fov.ProblemError, match=message):
+        analyse(in_units(parts, unit), "start")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_lp_bounds_match_the_vertices(seed):
+    rng = np.random.default_rng(seed)
+    A = np.vstack([rng.normal(size=(5, 3)), np.eye(3), -np.eye(3)])
+    b = np.append(rng.random(5), np.ones(6))
+    vertices = [
+        np.linalg.solve(A[rows], b[rows])
+        for rows in map(list, itertools.combinations(range(len(b)), 3))
+        if abs(np.linalg.det(A[rows])) > 1e-9
+    ]
+    vertices = np.array([v for v in vertices if (A @ v <= b + 1e-12).all()])
+    directions = rng.normal(size=(6, 3))
+    bounds, _ = Polytope(analyse(fov.Polyhedron(A, b)).region).maximize(directions)
+    exact = (directions @ vertices.T).max(axis=1)
+    assert (bounds >= exact).all()
+    np.testing.assert_allclose(bounds, exact, atol=1e-9)
