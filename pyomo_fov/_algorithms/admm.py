@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._algorithms.inputs import Family, checked_qp, require_rows
+from pyomo_fov._algorithms.inputs import (
+    Family,
+    as_setting,
+    checked_qp,
+    require_invertible,
+    require_rows,
+)
 from pyomo_fov._algorithms.method import Method
-from pyomo_fov._core.arrays import as_number
-from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.operations import Vector, clip, solve
 from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.sets import Polyhedron
@@ -34,13 +38,10 @@ def admm(
     qp = checked_qp(family, parameters)
     rows = qp.bounds_as_rows()
     require_rows(rows, "admm")
-    rho, sigma = as_number(rho, "rho", positive=True), as_number(sigma, "sigma")
+    rho, sigma = as_setting(rho, "rho"), as_setting(sigma, "sigma", zero=True)
     A, (m, n) = rows.A, rows.A.shape
     M = qp.P + sigma * np.eye(n) + rho * A.T @ A
-    try:
-        solve(M, np.zeros(n))
-    except ProblemError:
-        raise ProblemError("P + sigma I + rho A'A is singular; raise sigma") from None
+    require_invertible(M)
 
     def iterate(state: Any, x: Vector, k: int) -> Any:
         z, v = state

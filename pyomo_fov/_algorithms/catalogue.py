@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_fov import _algorithms
@@ -56,7 +56,7 @@ def rebuild(problem: VerificationProblem, **changes: Any) -> VerificationProblem
                 f"{recipe.algorithm} has no setting {name!r}, only {', '.join(algorithm.settings)}"
             )
     kept = {
-        "family": recipe.family,
+        "family": replace(recipe.family, parameter_names=problem.parameter_names),
         "parameters": problem.parameters,
         "start": recipe.start,
         "iterations": problem.iterations,

@@ -37,11 +37,6 @@ class Composite:
     def has_limits(self) -> bool:
         return self.box is not None and bool(np.isfinite([self.box.l, self.box.u]).any())
 
-    @property
-    def curvature(self) -> float:
-        """The largest eigenvalue of `P`."""
-        return max(float(np.linalg.eigvalsh(self.P)[-1]), 0.0)
-
     def linear_cost(self, x: Vector) -> Vector:
         return self.q + self.q_x @ x
 

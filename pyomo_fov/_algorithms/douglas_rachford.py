@@ -46,7 +46,7 @@ def douglas_rachford(
             "douglas_rachford needs independent equality rows in A; drop those that the others "
             "imply, or use admm"
         )
-    eta, n = checked_step(step, cost.P.diagonal().mean()), len(cost.q)
+    eta, n = checked_step(step, cost.P.diagonal().mean), len(cost.q)
     H = np.vstack([cost.P + np.eye(n) / eta, A])
 
     def iterate(state: Any, x: Vector, k: int) -> Any:

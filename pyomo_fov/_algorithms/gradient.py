@@ -10,9 +10,9 @@ import numpy as np
 
 from pyomo_fov import steps
 from pyomo_fov._algorithms.composite import Composite
-from pyomo_fov._algorithms.inputs import Family, checked_family, checked_step
+from pyomo_fov._algorithms.inputs import Family, as_setting, checked_family, checked_step
 from pyomo_fov._algorithms.method import Method
-from pyomo_fov._core.arrays import Array, as_number
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.operations import Vector
@@ -94,7 +94,7 @@ def fast_gradient(
     The momentum is the constant `beta`, or `k / (k + 3)` if that is left out. The state is
     `(z, w)`, and `w` starts at `z`.
     """
-    beta = None if beta is None else as_number(beta, "beta")
+    beta = None if beta is None else as_setting(beta, "beta", zero=True)
 
     def weight(k: int) -> float:
         return k / (k + 3) if beta is None else beta
@@ -117,7 +117,7 @@ def _proximal_gradient(
         raise ProblemError(f"{name} cannot handle the Lasso's 1-norm; use ista or fista")
     if cost.has_limits and name == "gradient_descent":
         raise ProblemError("gradient_descent cannot handle constraints; use projected_gradient")
-    eta, n = checked_step(step, cost.curvature), len(cost.q)
+    eta, n = checked_step(step, lambda: np.linalg.norm(cost.P, 2)), len(cost.q)
     H = cost.P - np.eye(n) / eta  # H @ (z - w) is a subgradient at the z that w leads to
 
     def descend(w: Vector, x: Vector, k: int) -> Vector:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from pyomo_fov._core.arrays import as_number
+from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.operations import solve
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._problems.checks import LARGEST_NUMBER
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
 
@@ -54,11 +57,31 @@ def require_rows(family: QP, algorithm: str) -> None:
         )
 
 
-def checked_step(step: Any, scale: float) -> float:
-    """Return the step size, which is `1 / scale` if it is left out."""
+def require_invertible(M: Array) -> None:
+    """Check the matrix of an ADMM step now, while the message can name the setting at fault."""
+    try:
+        solve(M, np.zeros(len(M)))
+    except ProblemError:
+        raise ProblemError(
+            "P + sigma I + rho A'A is too close to singular; raise sigma, or rescale the rows of A"
+        ) from None
+
+
+def checked_step(step: Any, scale: Callable[[], Any]) -> float:
+    """Return the step size, which is `1 / scale()` if it is left out."""
     if step is None:
-        return 1 / float(scale) if scale else 1.0
-    return as_number(step, "step", positive=True)
+        step = 1 / (float(scale()) or 1.0)
+    return as_setting(step, "step")
+
+
+def as_setting(value: Any, field: str, *, zero: bool = False) -> float:
+    """Return a positive number, or zero if allowed, that the data can be scaled by."""
+    number = as_number(value, field, positive=not zero)
+    if number and not 1 / LARGEST_NUMBER <= number <= LARGEST_NUMBER:
+        raise ProblemError(
+            f"{field} must be from {1 / LARGEST_NUMBER:g} to {LARGEST_NUMBER:g}, not {number}"
+        )
+    return number
 
 
 def as_flag(value: Any, field: str) -> bool:

@@ -70,6 +70,6 @@ def _violation(family: Family) -> Residual:
         _, l, u = rows.at(x)
         value = rows.A @ parts_of(new)[0]
         excess = stack(l[has_l] - value[has_l], value[has_u] - u[has_u])
-        return stack(value[equal] - u[equal], relu(excess))
+        return stack(value[equal] - u[equal], relu(excess) if len(excess) else excess)
 
     return residual

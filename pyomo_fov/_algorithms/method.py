@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._algorithms.measures import Residual, measured, with_crossing
 from pyomo_fov._algorithms.start import checked_start
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.operations import Vector
 from pyomo_fov._core.problem import Origin, VerificationProblem
 from pyomo_fov._core.sets import Polyhedron
@@ -30,6 +31,7 @@ class Method:
         state: The name and size of each part of the state, in order.
         derived: The parts that a user does not start, as linear functions of those they do.
         start_at: The start that is a fixed point, from a solution `(z, y)` and its `x`.
+        penalties: For OSQP, each variable's sigma and each row's rho, in the user's units.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Method:
     start_at: Callable[[Vector, Vector, Vector], tuple[Vector, ...]]
     derived: Mapping[str, Callable[[Mapping[str, Vector]], Vector]] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    penalties: tuple[Array, Array] | None = None
 
     def completed(self, start: Mapping[str, Vector]) -> Any:
         """Return the whole state, given the parts that a user starts."""

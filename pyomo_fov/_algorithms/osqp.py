@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._algorithms.inputs import Family, as_flag, checked_qp, require_rows
+from pyomo_fov._algorithms.inputs import (
+    Family,
+    as_flag,
+    as_setting,
+    checked_qp,
+    require_invertible,
+    require_rows,
+)
 from pyomo_fov._algorithms.method import Method
-from pyomo_fov._core.arrays import Array, as_count, as_number, as_vector
+from pyomo_fov._core.arrays import Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.operations import Vector, clip, solve
 from pyomo_fov._core.problem import VerificationProblem
@@ -53,8 +60,8 @@ def osqp(
     qp = checked_qp(family, parameters)
     rows = qp.bounds_as_rows()
     require_rows(rows, "osqp")
-    rho, sigma = as_number(rho, "rho", positive=True), as_number(sigma, "sigma", positive=True)
-    alpha = as_number(alpha, "alpha", positive=True)
+    rho, sigma = as_setting(rho, "rho"), as_setting(sigma, "sigma")
+    alpha = as_setting(alpha, "alpha")
     if alpha >= 2:
         raise ProblemError(f"alpha must be below 2, not {alpha}")
     if not _RHO_MIN <= rho <= _RHO_MAX:
@@ -69,6 +76,7 @@ def osqp(
     scaled_rho = _row_rhos(rows, parameters, rho, row_scale) if rho_is_vec else rho
     rhos, sigmas = scaled_rho * row_scale**2 / cost_scale, sigma / (cost_scale * column_scale**2)
     M = P + np.diag(sigmas) + A.T @ (rhos[:, None] * A)
+    require_invertible(M)
 
     def iterate(state: Any, x: Vector, k: int) -> Any:
         z, y, w = state
@@ -82,7 +90,13 @@ def osqp(
         z, y, w = new
         return P @ z + rows.at(x)[0] + A.T @ y, A @ z - w
 
-    settings = dict(rho=rho, sigma=sigma, alpha=alpha, scaling=scaling, rho_is_vec=rho_is_vec)  # noqa: C408
+    settings = {
+        "rho": rho,
+        "sigma": sigma,
+        "alpha": alpha,
+        "scaling": scaling,
+        "rho_is_vec": rho_is_vec,
+    }
     return Method(
         name="osqp",
         family=qp,
@@ -93,6 +107,7 @@ def osqp(
         state={"z": n, "y": m, "w": m},
         derived={"w": lambda start: A @ start["z"]},
         start_at=lambda z, y, x: (z, with_bound_multipliers(qp, z, y, x)),
+        penalties=(sigmas, rhos),
         notes=_notes(qp, settings, setup_x, measure),
     ).problem(parameters, start, measure, iterations)
 
@@ -131,7 +146,8 @@ def _row_rhos(rows: QP, parameters: Polyhedron, rho: float, row_scale: Array) ->
             "parameters, write the row as two one-sided rows, or set rho_is_vec to false here and "
             "in OSQP"
         )
-    free = np.isinf(rows.l) & np.isinf(rows.u)
+    # Its infinity is a number, which stops counting as infinite once it is scaled down this far.
+    free = np.isinf(rows.l) & np.isinf(rows.u) & (row_scale > _NORM_MIN)
     return np.select([free, equal], [_RHO_MIN, _EQUALITY_FACTOR * rho], rho)
 
 
@@ -144,6 +160,12 @@ def _notes(qp: QP, settings: dict[str, Any], setup_x: Array, measure: str) -> li
     ]
     if len(qp.bounds_as_rows().A) > len(qp.A):
         notes.append("Give OSQP one more row of A for each variable with a finite limit.")
+    two_sided = np.isfinite(qp.l) & np.isfinite(qp.u)
+    if settings["rho_is_vec"] and (qp.l_x != qp.u_x)[two_sided].any():
+        notes.append(
+            "OSQP picks each row's rho by its limits: call setup with the l and u of a parameter "
+            "in the set."
+        )
     if settings["scaling"] and qp.q_x.any():
         notes.append(
             f"OSQP scales the cost by the q that it is set up with: call setup once, with q at "

@@ -40,7 +40,7 @@ def pdhg(
     qp = checked_qp(family, parameters)
     require_rows(qp, "pdhg")
     P, A, (m, n) = qp.P, qp.A, qp.A.shape
-    eta = checked_step(step, float(2 * np.linalg.norm(A, 2) + np.linalg.eigvalsh(P)[-1]))
+    eta = checked_step(step, lambda: 2 * np.linalg.norm(A, 2) + np.linalg.norm(P, 2))
     momentum, halpern = as_flag(momentum, "momentum"), as_flag(halpern, "halpern")
     restart = None if restart is None else as_count(restart, "restart", MAX_ITERATIONS)
     if restart and halpern:
@@ -74,7 +74,7 @@ def pdhg(
     def residual(new: Any, old: Any, x: Vector, k: int) -> Any:
         z, y, *_ = departure(old, k)
         dz, dy = new[0] - z, new[1] - y
-        return P @ dz + A.T @ dy - dz / eta, reach(k) * (A @ dz) - dy / eta
+        return P @ dz + A.T @ dy - dz / eta, dy / eta - reach(k) * (A @ dz)
 
     derived: dict[str, Any] = {}
     if restart:

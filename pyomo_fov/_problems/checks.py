@@ -11,8 +11,10 @@ from scipy import linalg
 from pyomo_fov._core.arrays import EPSILON, Array, as_vector
 from pyomo_fov._core.errors import ProblemError
 
+LARGEST_NUMBER = 1e75  # a product of four stays finite
+
 # Solvers write infinity as 1e17, 1e20 or 1e30. In single precision 1e17 rounds down a little.
-_INFINITE_FROM = 1e17 * (1 - 1e-6)
+INFINITE_FROM = 1e17 * (1 - 1e-6)
 _DATA_TOLERANCE = 1e-9  # relative; how far rounding may leave a matrix asymmetric or indefinite
 
 
@@ -21,7 +23,7 @@ def as_limit(value: Any, field: str, size: int, infinity: float, notes: list[str
     if isinstance(value, list | tuple):
         value = [infinity if entry is None else entry for entry in value]
     limit = as_vector(infinity if value is None else value, field, size, infinite=True)
-    huge = np.abs(limit) >= _INFINITE_FROM
+    huge = np.abs(limit) >= INFINITE_FROM
     unreachable = huge & (np.sign(limit) != np.sign(infinity))
     if unreachable.any():
         i = unreachable.argmax()
@@ -78,8 +80,10 @@ def as_texts(value: Any, field: str, size: int | None = None) -> tuple[str, ...]
     return tuple(map(str, texts))
 
 
-def freeze_arrays(family: object) -> None:
-    """Keep checked data from being changed in place."""
-    for value in vars(family).values():
+def seal(family: object) -> None:
+    """Refuse numbers that an algorithm would overflow on, and make the arrays read-only."""
+    for field, value in vars(family).items():
         if isinstance(value, np.ndarray):
+            if (np.isfinite(value) & (np.abs(value) > LARGEST_NUMBER)).any():
+                raise ProblemError(f"{field} has an entry above {LARGEST_NUMBER:g}; rescale it")
             value.flags.writeable = False

@@ -30,7 +30,7 @@ def rows_as_box(family: QP, rows: Mask, algorithm: str) -> QP:
     # Side 0 holds lower limits and side 1 upper ones, each as (constant, factors of x).
     sides = np.zeros((2, n, 1 + family.parameter_size))
     sides[:, :, 0] = family.z_min, family.z_max
-    for row in np.flatnonzero(rows & (np.isfinite(family.l) | np.isfinite(family.u))):
+    for row in np.flatnonzero(rows & (np.isfinite(family.l) | np.isfinite(family.u))).tolist():
         columns = np.flatnonzero(family.A[row])
         if len(columns) != 1:
             raise ProblemError(

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, as_matrix, as_number
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._problems.checks import as_texts, freeze_arrays
+from pyomo_fov._problems.checks import as_texts, seal
 from pyomo_fov._problems.qp import QP, qp
 
 
@@ -24,7 +24,7 @@ class Lasso:
     parameter_names: tuple[str, ...] | None
 
     def __post_init__(self) -> None:
-        freeze_arrays(self)
+        seal(self)
 
     @property
     def parameter_size(self) -> int:

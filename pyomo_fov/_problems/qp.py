@@ -17,7 +17,7 @@ from pyomo_fov._problems.checks import (
     as_limits,
     as_semidefinite,
     as_texts,
-    freeze_arrays,
+    seal,
 )
 
 
@@ -44,7 +44,7 @@ class QP:
     notes: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        freeze_arrays(self)
+        seal(self)
 
     @property
     def parameter_size(self) -> int:
