@@ -68,9 +68,8 @@ class Pool:
     """
 
     def __init__(self, workers: int, executor: Executor | None, shared: Any) -> None:
-        self._executor: Any = executor
-        if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are different
-            self._executor = self._executor.get_executor()
+        # A Dask client has futures of its own kind, but offers an executor.
+        self._executor: Any = getattr(executor, "get_executor", lambda: executor)()
         if executor is not None and not hasattr(self._executor, "submit"):
             raise ProblemError("executor must be a concurrent.futures executor")
         self.workers = _size(self._executor) if executor is not None and workers == 1 else workers

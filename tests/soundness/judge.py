@@ -1,0 +1,182 @@
+"""Run the package on a case in one of many ways, and hold its answer against the exact one."""
+
+import time
+import traceback
+import warnings
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from unittest import mock
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+import pyomo_fov as fov
+from pyomo_fov._search.ledger import Ledger
+from pyomo_fov._search.settings import TECHNIQUES
+from tests.soundness import oracle
+from tests.soundness.cases import make_case
+from tests.soundness.cells import ROUNDING
+
+# All relative to the terms that a residual is summed from.
+_ORACLE_ERROR = 64 * ROUNDING
+_REPLAY_ERROR = 1e-12
+_ROW_ERROR = 1e-11
+_BLOCK_ERROR = 1e-5  # a plain solver call, at the solver's own tolerances
+_WATCHDOG_SECONDS = 10
+
+
+def _only(*techniques, **options):
+    """Switch off everything else, the witness search too: it would unmask a wrong bound."""
+    return {"without": [name for name in TECHNIQUES if name not in techniques], **options}
+
+
+WAYS = {
+    "auto": {},
+    "auto, no witness search": {"without": ["witness_search"]},
+    "auto, no regions": {"without": ["regions"]},
+    "tolerance": {},
+    "affine forms": _only("affine_forms"),
+    "changes": _only("affine_forms", "changes"),
+    "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
+    "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.1),
+    "regions": _only("regions"),
+    "theory": _only("theory"),
+    "obbt": _only("obbt", "cuts", "changes"),
+    "milp": _only("milp"),
+    "paper": {"strategy": "paper"},
+    "vanilla": {"strategy": "vanilla"},
+    "block": {},
+}
+for _solver, _module in (("gurobi", "gurobipy"), ("scip", "pyscipopt")):
+    if find_spec(_module):
+        WAYS[f"milp on {_solver}"] = _only("milp", solver=_solver)
+        WAYS[f"paper on {_solver}"] = {"strategy": "paper", "solver": _solver}
+
+
+@dataclass
+class Findings:
+    """`faults` are wrong answers. `weaknesses` are valid answers that should have been better."""
+
+    faults: list[str] = field(default_factory=list)
+    weaknesses: list[str] = field(default_factory=list)
+    seconds: float = 0.0
+
+
+def judge_seed(ways, seed):
+    """Return `(way, the case's name, findings)` for each of the ways, or for the seed's own."""
+    case = make_case(seed)
+    ways = ways or [list(WAYS)[np.random.default_rng([seed, 2]).integers(len(WAYS))]]
+    return [(way, str(case), judge(case, way)) for way in ways]
+
+
+def judge(case, way, **options):
+    findings, began = Findings(), time.perf_counter()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("ignore", fov.VerificationWarning)
+            if way == "block":
+                _judge_block(case, findings)
+            else:
+                _judge_verify(case, _options(case, way) | options, findings)
+    except Exception:
+        findings.faults.append(f"exception: {traceback.format_exc(limit=-3)}")
+    findings.seconds = time.perf_counter() - began
+    return findings
+
+
+def _options(case, way):
+    rng = np.random.default_rng([case.seed, 1])
+    options = {"gap": rng.choice([0.3, 0.05, 0.05, 1e-3, 1e-6]), "time_limit": _WATCHDOG_SECONDS}
+    if way == "tolerance":
+        factor = rng.choice([0.5, 0.999, 1.001, 2])
+        options["tolerance"] = float(np.clip(factor * case.truth.norms[-1], 0, 1e300))
+    return options | WAYS[way]
+
+
+def _judge_verify(case, options, findings):
+    largest, size = case.truth.largest, case.truth.size
+    prove, claims = Ledger.prove, {}
+
+    def watched(ledger, method, bounds, where=...):
+        """See each bound on each entry, also those that are not the largest or get discarded."""
+        table = claims.setdefault(method, np.full(ledger.upper.shape, np.inf))
+        table[where] = np.fmin(table[where], bounds)
+        prove(ledger, method, bounds, where)
+
+    with mock.patch.object(Ledger, "prove", watched):
+        result = fov.verify(case.problem, case.iterations, **options)
+    for method, table in claims.items():
+        for k, column in np.argwhere(table < (largest - _ORACLE_ERROR * size)[: len(table)])[:1]:
+            findings.faults.append(
+                f"wrong bound: {method} gives {table[k, column]!s} for column {column} at "
+                f"K={k + 1}, where {largest[k, column]!s} is reached"
+            )
+    for warning in result.warnings:
+        contradicted = "discarded" in warning or "contradict" in warning
+        (findings.faults if contradicted else findings.weaknesses).append(f"warning: {warning}")
+    for certificate in result:
+        findings.faults += _faults_of(certificate, case, options["gap"])
+
+    tolerance = options.get("tolerance")
+    if tolerance is not None:
+        excess, noise = case.truth.norms[-1] - tolerance, _ROW_ERROR * size[-1].max()
+        if abs(excess) > noise and result.verdict != ("falsified" if excess > 0 else "verified"):
+            wrong = result.verdict != "undecided"
+            (findings.faults if wrong else findings.weaknesses).append(f"verdict: {result.verdict}")
+    elif {"regions", "milp"} - set(options.get("without", ())):
+        findings.weaknesses += [
+            f"{c.status}: K={c.iteration} is [{c.lower}, {c.upper}] at gap {options['gap']}"
+            for c in result
+            if not c.closed and _is_resolvable(case, c.iteration, options["gap"])
+        ][:1]
+
+
+def _is_resolvable(case, K, gap):
+    """Whether floats have digits enough to close this K."""
+    size = case.truth.size[K - 1].max()
+    return size < 1e100 and gap * case.truth.norms[K - 1] > 1e-11 * size
+
+
+def _faults_of(certificate, case, gap):
+    K, lower, upper = certificate.iteration, certificate.lower, certificate.upper
+    exact, size = case.truth.norms[K - 1], case.truth.size[K - 1].max()
+    where = f"at K={K}, in [{lower}, {upper}] by {certificate.method}, with the exact {exact!s}"
+    if not upper >= max(exact - _ORACLE_ERROR * size, lower):
+        yield f"upper too low: {where}"
+    if not lower <= exact + _ROW_ERROR * size:
+        yield f"lower too high: {where}"
+    if certificate.status == "closed" and not upper <= (1 + gap) * lower:
+        yield f"not closed: {where}"
+    if certificate.status == "below_floor" and not upper <= max(1e-9 * size, 1e-300):
+        yield f"floor too high: {where}"
+
+    point = [certificate.x, *oracle.chosen_parts(case.problem, certificate.start)]
+    if not all(map(_holds, oracle.input_sets(case.problem), point)):
+        yield f"witness outside its set: {point} {where}"
+    replayed = oracle.replay(case.problem, K, certificate.x, certificate.start).norms[-1]
+    if abs(replayed - lower) > _REPLAY_ERROR * size and size < 1e300:  # else the floats overflow
+        yield f"witness does not replay: it gives {replayed!s} {where}"
+
+
+def _holds(region, point):
+    A = np.vstack([region.A_ub, region.A_eq, -region.A_eq])
+    b = np.hstack([region.b_ub, region.b_eq, -region.b_eq])
+    rows_hold = A @ point - b <= _ROW_ERROR * (np.abs(A) @ np.abs(point) + np.abs(b))
+    return rows_hold.all() and (region.lower <= point).all() and (point <= region.upper).all()
+
+
+def _judge_block(case, findings):
+    """Maximise the block's norm as a user would, where a solver's tolerances can resolve it."""
+    K = min(case.iterations, 3)
+    exact, size = float(case.truth.norms[K - 1]), float(case.truth.size[K - 1].max())
+    if case.edge in ("small units", "mixed units", "tiny residual") or not size < 1e8:
+        return
+    model = pyo.ConcreteModel()
+    model.vp = fov.VerificationBlock()
+    model.vp.build(case.problem, iterations=K)
+    model.worst = pyo.Objective(expr=model.vp.residual_norm, sense=pyo.maximize)
+    found = SolverFactory("highs").solve(model, rel_gap=0, load_solutions=False).incumbent_objective
+    if not abs(found - exact) <= _BLOCK_ERROR * max(size, 1):
+        findings.faults.append(f"wrong optimum: the block gives {found} at K={K}, not {exact}")
