@@ -14,9 +14,9 @@ from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.changes import Changes, StageValues, residual_from_change
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._bounds.relaxation import chord_band
-from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import NEVER, Deadline
-from pyomo_fov._core.graph import AffineMap, Graph, Layer
+from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage, multiply
 
 _TERMS_IN_MEMORY = 6_000_000
 _MOST_ERROR_TERMS = 2_000
@@ -29,13 +29,13 @@ class Effort:
     Attributes:
         changes: Whether to carry the change between iterations beside the value.
         error_terms: Beyond this many, the least harmful are merged. None picks a generous number.
-        noise_growth: Rounding travels as a plain radius, which can grow where a term would not.
-            Once it has grown by this factor it becomes a term.
+        noise: Rounding travels as a plain radius, which is cheap but can grow where a term would
+            not. It becomes terms once it reaches this share of the iterate.
     """
 
     changes: bool = True
     error_terms: int | None = None
-    noise_growth: float = 30.0
+    noise: float = 1e-12
 
 
 @dataclass(eq=False)
@@ -95,6 +95,7 @@ class Sweep:
             changes.apply(layer, change, moves, ranges.hull(earlier))
 
         noise = stage.state.noise(now.magnitudes)
+        allowed = 30 * noise + self._effort.noise * multiply(abs(stage.state.matrix), now.magnitudes)
         state = now.signals.mapped(stage.state.matrix, noise)
         found.residuals.append(_image(stage.residual, now.signals, now.magnitudes))
         if self._effort.changes:
@@ -104,9 +105,9 @@ class Sweep:
                 self._state_change = state.plus(self.state, -1)
                 self._state_change.radius += noise + EPSILON * now.magnitudes[graph.state_signals]
             found.residuals.append(residual_from_change(graph, now, self._state_change))
-            self._absorb_grown(self._state_change, noise)
+            self._absorb_noise(self._state_change, stage, allowed)
             self._before = now
-        self._absorb_grown(state, noise)
+        self._absorb_noise(state, stage, allowed)
         self.state = state
         return found
 
@@ -123,18 +124,21 @@ class Sweep:
         self, layer: Layer, argument: Forms, size: Array, ranges: Interval, now: StageValues
     ) -> None:
         band = chord_band(layer.function, ranges.lower, ranges.upper)
-        reach = np.abs(band.offset) + band.error
-        noise = 8 * EPSILON * (reach + layer.function.steepest[:, None] * size)
+        magnitude = layer.function.steepest[:, None] * size + np.abs(band.offset) + band.error
+        noise = 8 * EPSILON * magnitude
         output = Forms(
             argument.terms * band.slope[:, None], band.slope * argument.radius + band.error + noise
         )
         output.terms[:, 0] += band.offset
         self.symbols.absorb(output, band.undecided, argument)
         now.signals[layer.outputs] = output
-        now.magnitudes[layer.outputs] = band.slope * size + reach + noise
+        now.magnitudes[layer.outputs] = magnitude + noise
 
-    def _absorb_grown(self, forms: Forms, fresh_noise: Array) -> None:
-        self.symbols.absorb(forms, forms.radius > self._effort.noise_growth * fresh_noise, forms)
+    def _absorb_noise(self, state: Forms, stage: Stage, allowed: Array) -> None:
+        grown = (state.radius > allowed).any(axis=0)
+        if grown.any():
+            rows = _feeding_back(self._graph, stage, state.radius[:, grown].max(axis=1))
+            self.symbols.absorb(state, rows[:, None] & grown & (state.radius > 0), state)
 
     def _merge_old_terms(self) -> None:
         if self.symbols.columns - self.symbols.first_error > self._most_terms:
@@ -173,6 +177,15 @@ def _input_forms(boxes: Interval, free: Indices) -> Forms:
     inputs.terms[0, 0], inputs.terms[1:, 0] = 1.0, boxes.centre
     inputs.terms[1 + free, 1 + np.arange(len(free))] = boxes.radius[free]
     return inputs
+
+
+def _feeding_back(graph: Graph, stage: Stage, radius: Array) -> Mask:
+    """Pick the entries of the state whose radius makes up a real share of some later radius."""
+    chosen = np.zeros(len(radius), dtype=bool)
+    for affine in (stage.state, *(layer.argument for layer in stage.layers)):
+        parts = np.abs(affine.dense()[:, graph.state_signals]) * radius
+        chosen |= (parts > 0.1 * parts.mean(axis=1, keepdims=True)).any(axis=0)
+    return chosen
 
 
 def _image(affine: AffineMap, signals: Forms, magnitudes: Array) -> Forms:

@@ -59,14 +59,14 @@ def confirm(
             new = problem.step(_shaped(np.hstack(old), graph.state_parts), x.copy(), k)
             plain = np.hstack([*parts_of(new), residual_of(problem, new, old, x.copy(), k)])
             traced = np.concatenate([stage.state(signals), stage.residual(signals)])
-            if (np.abs(plain - traced) > _AGREEMENT * _rounding(stage, signals)).any():
+            if (np.abs(plain - traced) > _AGREEMENT * stage_rounding(stage, signals)).any():
                 raise ProblemError(
                     f"step or residual gives another answer on plain arrays at k={k}; it must "
                     "depend on its arguments alone, and not change a shared array in place"
                 )
 
 
-def _rounding(stage: Stage, signals: Array) -> Array:
+def stage_rounding(stage: Stage, signals: Array) -> Array:
     """Bound the rounding in one stage's new state and residual."""
     magnitudes, errors = np.abs(signals), np.zeros_like(signals)
 

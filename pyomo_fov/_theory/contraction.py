@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.simulate import simulate
-from pyomo_fov._core.trace import _rounding as stage_rounding
+from pyomo_fov._core.trace import stage_rounding
 
 _ROUNDINGS_PER_MOVE = 10  # docs/theory.md counts them
 _TEST_POINTS = 64
@@ -63,14 +65,10 @@ def refuse_if_contradicted(contraction: Contraction, graph: Graph, domain: Domai
         raise NoRate("the step or the residual changes with k")
     count = int(np.clip(graph.iterations, *_TEST_ITERATIONS))
     longer = replace(graph, stages=(graph.stages + graph.stages[-1:] * count)[:count])
-    rng, box = np.random.default_rng(0), domain.region
-    corners = np.where(rng.random((_TEST_POINTS, box.size)) < 0.5, box.lower, box.upper).T
-    points = np.hstack([domain.retract(corners), domain.sample(rng, _TEST_POINTS)])
-
     from_radius = contraction.lengths_from_radius(count, 0.0)
     last, slack = None, 0.0
     with np.errstate(over="ignore", invalid="ignore"):
-        for k, (stage, signals) in enumerate(simulate(longer, points)):
+        for k, (stage, signals) in enumerate(simulate(longer, trial_points(domain))):
             rounding = stage_rounding(stage, np.abs(signals).max(axis=1))
             slack = max(slack, contraction.slack(rounding[: graph.state_size]))
             move = contraction.metric @ (stage.state(signals) - signals[graph.state_signals])
@@ -85,6 +83,20 @@ def refuse_if_contradicted(contraction: Contraction, graph: Graph, domain: Domai
                 if not amount.max() <= 2 * slack:
                     raise NoRate(f"a simulated run contradicts the rate's {claim} at K={k + 1}")
             last = move
+
+
+def trial_points(domain: Domain) -> Array:
+    """Return corners and samples of the set, the same ones each time."""
+    rng, box = np.random.default_rng(0), domain.region
+    corners = np.where(rng.random((_TEST_POINTS, box.size)) < 0.5, box.lower, box.upper).T
+    return np.hstack([domain.retract(corners), domain.sample(rng, _TEST_POINTS)])
+
+
+def enclosed(graph: Graph, domain: Domain) -> Enclosure:
+    """Return the enclosure that interval propagation gives."""
+    enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
+    propagate_intervals(graph, enclosure)
+    return enclosure
 
 
 def _length(moves: Array) -> Array:

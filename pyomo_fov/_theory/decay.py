@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.trace import _rounding as stage_rounding
+from pyomo_fov._core.trace import stage_rounding
 from pyomo_fov._theory.contraction import Contraction
 
 _PAD = 1 + 1e-8  # for the rounding in the norms and inverses computed here
