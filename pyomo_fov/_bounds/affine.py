@@ -72,6 +72,12 @@ class Forms:
         """Multiply by a matrix. `noise` must cover the rounding of that product."""
         return Forms(multiply(matrix, self.terms), multiply(abs(matrix), self.radius) + noise)
 
+    def through_slopes(self, least: Array, greatest: Array, size: Array) -> Forms:
+        """Multiply by unknown slopes from a range, given a bound on the absolute values."""
+        slope = (least + greatest) / 2
+        error = ((greatest - least) / 2 + 4 * EPSILON * greatest) * size
+        return Forms(self.terms * slope[:, None], slope * self.radius + error)
+
     def plus(self, other: Forms, sign: float = 1.0) -> Forms:
         """Add or subtract. The caller allows for the rounding, one `EPSILON` of the magnitudes."""
         total = Forms(self.terms.copy(), self.radius + other.radius)

@@ -58,11 +58,11 @@ class Changes:
         """Record the change in a layer's outputs. `reach` holds its arguments in both stages."""
         outputs = layer.outputs
         least, greatest = slope_range(layer.function, reach.lower, reach.upper)
-        slope, error = (least + greatest) / 2, (greatest - least) / 2 * change.magnitude
         sizes = self._now.magnitudes[outputs] + self._before.magnitudes[outputs]
         sizes += greatest * (reach.magnitude + argument.magnitude())
         noise = 8 * EPSILON * sizes
-        result = Forms(argument.terms * slope[:, None], slope * argument.radius + error + noise)
+        result = argument.through_slopes(least, greatest, change.magnitude)
+        result.radius += noise
 
         # While the iterates still move far, the plain difference of the outputs is the tighter.
         uncertain = least != greatest

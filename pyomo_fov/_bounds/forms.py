@@ -95,7 +95,9 @@ class Sweep:
             changes.apply(layer, change, moves, ranges.hull(earlier))
 
         noise = stage.state.noise(now.magnitudes)
-        allowed = 30 * noise + self._effort.noise * multiply(abs(stage.state.matrix), now.magnitudes)
+        allowed = 30 * noise + self._effort.noise * multiply(
+            abs(stage.state.matrix), now.magnitudes
+        )
         state = now.signals.mapped(stage.state.matrix, noise)
         found.residuals.append(_image(stage.residual, now.signals, now.magnitudes))
         if self._effort.changes:

@@ -54,6 +54,9 @@ class AffineMap:
     def dense(self) -> Array:
         return self.matrix.toarray() if self.is_sparse else self.matrix
 
+    def row(self, index: int) -> Array:
+        return self.matrix[[index]].toarray()[0] if self.is_sparse else self.matrix[index]
+
     @property
     def nbytes(self) -> int:
         return int(24 * self.error.nnz if self.is_sparse else 2 * self.matrix.nbytes)
@@ -69,7 +72,8 @@ class AffineMap:
 def multiply(matrix: Any, signals: Array) -> Array:
     """Multiply a dense or sparse matrix with the first rows of an array of any shape."""
     rows, width = matrix.shape
-    return (matrix @ signals[:width].reshape(width, -1)).reshape(rows, *signals.shape[1:])
+    flat = signals[:width].reshape(width, -1) if signals.ndim > 2 else signals[:width]
+    return (matrix @ flat).reshape(rows, *signals.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
