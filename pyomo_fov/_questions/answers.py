@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_fov._core.result import Result, Verdict
+from pyomo_fov._core.result import Result, Verdict, bracket_text, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -116,11 +116,11 @@ class Tuning:
 
     def __repr__(self) -> str:
         best, contenders = self.best, self.contenders
-        lines = [f"Worst case at K={len(best.result)} for each {self.setting!r}:"]
+        lines = [f"Worst case at K={len(best.result)} for each {self.setting}:"]
         for candidate in self.candidates:
             standing = "worse" if candidate not in contenders else "may be as good"
             if candidate is best:
                 standing = "best" if len(contenders) == 1 else "best bound"
-            bracket = f"[{candidate.lower:.4g}, {candidate.upper:.4g}]"
-            lines.append(f"{candidate.value!r:>10}  {bracket:<24}{standing}")
-        return "\n".join(lines)
+            bracket = bracket_text(candidate.result.certificates[-1])
+            lines.append(f"{candidate.value!s:>10}  {bracket:<26}{standing}")
+        return "\n".join(map(printable, lines))

@@ -1,0 +1,149 @@
+"""Read a CVXPY problem as a family of QPs, in the problem's own variables."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_array
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._frontends.assembly import Row, assemble, check_sizes
+from pyomo_fov._frontends.imported import ImportedModel, Layout, constant_names
+from pyomo_fov._problems.lasso import Lasso, lasso
+from pyomo_fov._problems.qp import QP
+
+_BOUNDS = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+
+
+def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
+    """Read a CVXPY LP, QP or Lasso whose Parameters are the parameters. It is not changed.
+
+    Entries of `x` and `z` come in the order of creation, and a matrix row by row. A term such as
+    `abs` or `norm1` in the cost adds variables after the problem's own.
+
+    Args:
+        constants: Parameters, or their names, to hold at their present values.
+    """
+    try:
+        import cvxpy as cp
+
+        from pyomo_fov._frontends.cvxpy_terms import Expander
+    except ImportError:
+        raise ProblemError('from_cvxpy needs CVXPY: pip install "pyomo_fov[cvxpy]"') from None
+    if not isinstance(problem, cp.Problem):
+        raise ProblemError(f"from_cvxpy needs a cvxpy.Problem, not a {type(problem).__name__}")
+    variables = _checked_leaves(problem.variables())
+    for variable in variables:
+        _require_plain(variable)
+    parameters = _checked_leaves(problem.parameters())
+    held = constant_names(constants, [parameter.name() for parameter in parameters])
+    parameters = [parameter for parameter in parameters if parameter.name() not in held]
+    check_sizes(*(sum(leaf.size for leaf in leaves) for leaves in (parameters, variables)))
+
+    expander = Expander(parameters, variables)
+    x = _layout(parameters, expander.names[1:])
+    z = _layout(variables, expander.names[1 + len(x.names) :])
+    objective = expander.expand(problem.objective.expr, "the objective")
+    named = [(f"constraint {i}", constraint) for i, constraint in enumerate(problem.constraints)]
+    named += [(f"the bounds of {v.name()!r}", c) for v in variables if _moves(v) for c in v.domain]
+    parts = [part for name, constraint in named for part in _parts(expander, name, constraint)]
+    if expander.epigraphs and not problem.is_dcp():
+        raise ProblemError("the problem is not convex by CVXPY's rules (DCP)")
+    parts += [(name, polynomial, False) for name, polynomial in expander.epigraphs]
+
+    rows = (row for name, p, equal in parts for row in _rows(name, expander.rows(p, name), equal))
+    cost = expander.cost(objective) * (-1 if isinstance(problem.objective, cp.Maximize) else 1)
+    names = expander.names[1 + len(x.names) :]
+    free = np.tile([[-np.inf], [np.inf]], len(names) - len(z.names))
+    family = assemble(cost, rows, x, names, np.hstack([*map(_bounds, variables), free]))
+    return ImportedModel(_as_lasso(family, cost, len(z.names)) or family, x, z)
+
+
+def _parts(expander: Any, name: str, constraint: Any) -> list[tuple[str, Any, bool]]:
+    """Return polynomials, each with a name and whether it equals zero or is at most zero."""
+    match type(constraint).__name__:
+        case "Equality" | "Zero":
+            return [(name, expander.expand(constraint.expr, name), True)]
+        case "Inequality":
+            return [(name, part, False) for part in expander.differences(*constraint.args, name)]
+        case "NonNeg":
+            return [(name, expander.expand(-constraint.expr, name), False)]
+    raise ProblemError(f"{name} is a {type(constraint).__name__}, which has no place in a QP")
+
+
+def _rows(name: str, bodies: Array, equal: bool) -> Iterator[Row]:
+    zero = np.zeros(bodies.shape[1])
+    for i, body in enumerate(bodies):
+        if equal or body[0] != -np.inf:
+            label = f"{name}[{i}]" if len(bodies) > 1 else name
+            yield Row(label, zero if equal else None, body, zero)
+
+
+def _checked_leaves(leaves: list[Any]) -> list[Any]:
+    for name, count in Counter(leaf.name() for leaf in leaves).items():
+        if count > 1:
+            raise ProblemError(f"{count} parameters or variables are named {name!r}")
+    for leaf in leaves:
+        if leaf.is_complex():
+            raise ProblemError(f"{leaf.name()!r} is complex, and must be real")
+    return sorted(leaves, key=lambda leaf: leaf.id)
+
+
+def _require_plain(variable: Any) -> None:
+    for attribute, value in variable.attributes.items():
+        if attribute not in _BOUNDS and value is not False and value is not None:
+            raise ProblemError(
+                f"variable {variable.name()!r} is declared {attribute}; "
+                "only continuous variables with a sign or bounds can be read"
+            )
+
+
+def _moves(variable: Any) -> bool:
+    """Say whether a variable's bounds are expressions. They then become constraints."""
+    return any(hasattr(side, "parameters") for side in variable.bounds or ())
+
+
+def _bounds(variable: Any) -> Array:
+    bounds = np.tile([[-np.inf], [np.inf]], variable.size)
+    if _moves(variable):
+        return bounds
+    for side, limit in zip(bounds, variable.bounds or (), strict=False):
+        limit = as_array(limit, f"the bounds of {variable.name()!r}", infinite=True)
+        side[:] = np.broadcast_to(limit, variable.shape).ravel()
+    if variable.is_nonneg():
+        bounds[0] = np.maximum(bounds[0], 0.0)
+    if variable.is_nonpos():
+        bounds[1] = np.minimum(bounds[1], 0.0)
+    return bounds
+
+
+def _layout(leaves: list[Any], names: list[str]) -> Layout:
+    places, count = {}, 0
+    for leaf in leaves:
+        places[leaf.name()] = count + np.arange(leaf.size).reshape(leaf.shape)
+        count += leaf.size
+
+    def assign(values: Array) -> None:
+        for leaf in leaves:
+            # Not `leaf.value`, which refuses an iterate that is outside its bounds.
+            leaf.save_value(np.array(values[places[leaf.name()]]))
+
+    return Layout(tuple(names[:count]), places, assign)
+
+
+def _as_lasso(family: QP, cost: Array, n: int) -> Lasso | None:
+    """Recognise a multiple of `||Dz - x||^2 / 2 + lam ||z||_1` in `n` variables."""
+    scale = 2 * cost[1, 1]
+    if len(family.q) != 2 * n or scale <= 0 or family.q[-1] < 0:
+        return None
+    D, lam = -family.q_x[:n].T / scale, family.q[-1] / scale
+    found = lasso(D, lam, parameter_names=family.parameter_names)
+    twin = found.as_qp()
+    limits = ("A", "l", "u", "l_x", "u_x", "z_min", "z_max")
+    same_limits = all(np.array_equal(getattr(family, f), getattr(twin, f)) for f in limits)
+    costs = ((getattr(family, f), scale * getattr(twin, f)) for f in ("P", "q", "q_x"))
+    same_cost = all(np.abs(a - b).max() <= 1e-13 * np.abs(a).max() for a, b in costs)
+    return found if same_limits and same_cost else None

@@ -1,0 +1,260 @@
+"""How far are chosen variables from the true optimum?
+
+The optimum is affine on each of finitely many regions of the parameter set. On one region the
+distance is an ordinary residual, so `verify` bounds it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._algorithms.inputs import Family, checked_family
+from pyomo_fov._core.arrays import Array, Indices, as_number
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.result import Certificate, Result, Status
+from pyomo_fov._core.simulate import simulate
+from pyomo_fov._core.trace import trace
+from pyomo_fov._milp.domain import analyse
+from pyomo_fov._milp.feasibility import infeasible_at, infeasible_parameter
+from pyomo_fov._problems.lasso import Lasso
+from pyomo_fov._problems.qp import variable_labels
+from pyomo_fov._questions.explicit import Optimum
+from pyomo_fov._questions.inquiry import Inquiry, only_at
+from pyomo_fov._questions.parts import Part, against_law, by_convexity, by_regions, measuring
+from pyomo_fov._search.ledger import METHODS
+
+_FLOOR = 10  # times the error allowed for in the optimum
+
+
+def verify_distance(
+    problem: VerificationProblem,
+    variables: Any = None,
+    iterations: int | None = None,
+    *,
+    tolerance: float | None = None,
+    family: Family | None = None,
+    **options: Any,
+) -> Result:
+    """Bracket the largest `|z[i] - optimum[i]|` over the chosen variables, for each K.
+
+    The cost must be strictly convex where the equalities hold, and every `x` feasible.
+
+    Args:
+        variables: Indices, a slice or names; all by default. `"u"` stands for every `u[...]`, and
+            `"u[0]"` for every `u[0,...]`.
+        tolerance: Only decide whether the last K's distance is at most this.
+        family: What your own step function solves. The first part of its state must be `z`.
+        options: As for `verify`. `time_limit` covers the whole call.
+    """
+    report = options.pop("on_progress", None)
+    inquiry = Inquiry("verify_distance", options)
+    if not isinstance(problem, VerificationProblem):
+        raise ProblemError("verify_distance needs a VerificationProblem")
+    if family is None and problem._origin is None:
+        raise ProblemError("family is missing: say which QP or Lasso the step function solves")
+    origin: Any = problem._origin
+    family = checked_family(origin.family if family is None else family, problem.parameters)
+    tolerance = None if tolerance is None else as_number(tolerance, "tolerance")
+    search = _Search(inquiry, problem, family, variables, iterations, tolerance)
+    try:
+        search.run(report)
+    except KeyboardInterrupt:
+        inquiry.interrupted = True
+    if inquiry.over:
+        return search.result("interrupted" if inquiry.interrupted else "time_limit")
+    return search.result("precision_limit" if search.regions else "open")
+
+
+class _Search:
+    """Keeps the largest distances reached, and the parts that prove the upper bounds."""
+
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        problem: VerificationProblem,
+        family: Family,
+        variables: Any,
+        iterations: int | None,
+        tolerance: float | None,
+    ) -> None:
+        self._inquiry, self._problem, self._tolerance = inquiry, problem, tolerance
+        names = _variable_names(family)
+        self._chosen = chosen = _chosen(variables, names)
+        domain = analyse(problem.parameters)
+        self._parameters, self._optimum = domain.region, Optimum(family, domain.region)
+        if not isinstance(family, Lasso):
+            x = infeasible_parameter(family, domain, inquiry.deadline)
+            if x is not None:
+                raise ProblemError(f"{infeasible_at(family, x)}, so there is no optimum there")
+
+        # The law at the centre is only a guide for the first witnesses: it proves nothing.
+        guide = against_law(problem, self._optimum.law_at(domain.centre), chosen)
+        self._first = inquiry.glance(guide.problem, iterations, 0.1)
+        self._iterates = trace(
+            measuring(problem, lambda z, x: z[chosen]),
+            len(self._first),
+            inquiry.deadline.share(0.3),
+        )
+        self._floor = _FLOOR * guide.error
+        self._best = [replace(c, lower=0.0) for c in self._first]
+        self._offer(self._first)
+        self._whole = by_convexity(problem, family, chosen, guide.error)
+        self.regions: list[Part] = []
+        listed = ", ".join(names[i] for i in chosen) if len(chosen) < len(names) else "z"
+        self._notes = [f"The bounds are on the distance from the optimum of {listed}."]
+        # An algorithm's own note on what the bounds measure does not apply here.
+        self._notes += [note for note in problem.notes if not note.startswith("The bound")]
+
+    def run(self, report: Callable[[Result], None] | None) -> None:
+        inquiry = self._inquiry
+
+        def work(part: Part, share: float, *, glance: bool = False) -> Result:
+            exact = part is not self._whole
+            call = inquiry.glance if glance else inquiry.verify
+            targets = (lambda lower: self._targets(part, lower)) if exact else None
+            found = call(part.problem, len(self._best), share, targets)
+            part.result = inquiry.merged(part.result, found) if part.result else found
+            self._offer(
+                c for c in found if not exact or c.lower > self._best[c.iteration - 1].lower
+            )
+            if report is not None:
+                report(self.result("open"))
+            return found
+
+        if self._whole:
+            work(self._whole, 0.1, glance=True)
+        if not inquiry.over:
+            self.regions = by_regions(
+                self._problem,
+                self._optimum,
+                self._parameters,
+                self._chosen,
+                inquiry.deadline.share(0.5),
+            )
+        if self.regions:
+            # Every region needs some bound before any K has one.
+            for i, part in enumerate(self.regions):
+                if not inquiry.over and self._wanted(part):
+                    work(part, 1 / (len(self.regions) - i), glance=True)
+            worst_first = sorted(self.regions, key=lambda part: -self._lower(part)[-1])
+            inquiry.take_turns(worst_first, self._wanted, work)
+        elif self._whole:
+            self._notes.append(
+                "The optimum has too many affine regions to list, so the upper bounds come from "
+                "strong convexity, and may stay well above the lower ones."
+            )
+            if not inquiry.over:
+                work(self._whole, 1.0)
+        elif inquiry.time_limit is None and not inquiry.over:
+            raise ProblemError(
+                "no bound on the distance is proved: the optimum has too many affine regions to "
+                "list, and the rows limit more than single variables; fix some of the parameters"
+            )
+
+    def result(self, reason: Status) -> Result:
+        covers = [cover for cover in ([self._whole] if self._whole else [], self.regions) if cover]
+        uppers = [np.max([self._upper(part) for part in cover], axis=0) for cover in covers]
+        goals, certificates = self._goals(self._lower()), []
+        for k, best in enumerate(self._best):
+            upper, method = np.inf, "none"
+            for cover, bounds in zip(covers, uppers, strict=True):
+                if bounds[k] < upper:
+                    methods = (part.result[k + 1].method for part in cover if part.result)
+                    upper, method = float(bounds[k]), max(methods, key=METHODS.index)
+            status = reason if upper > goals[k] else "open"
+            best = replace(best, upper=upper, method=method, status=status, floor=self._floor)
+            certificates.append(self._inquiry.settled(best))
+        results = [part.result for cover in covers for part in cover if part.result]
+        result = replace(
+            self._first,
+            certificates=tuple(certificates),
+            problem_hash=f"distance-{self._first.problem_hash}",
+            notes=tuple(self._notes),
+            warnings=tuple(dict.fromkeys(text for each in results for text in each.warnings)),
+            statistics={"regions of the optimum": len(self.regions)},
+        )
+        return self._inquiry.stamped(result, tolerance=self._tolerance, measure="distance")
+
+    def _goals(self, lower: Array) -> Array:
+        """Return the bound on the distance that is good enough, for each K."""
+        if self._tolerance is None:
+            return np.maximum((1 + self._inquiry.gap) * lower, self._floor)
+        goal = self._tolerance if lower[-1] <= self._tolerance else np.inf
+        return only_at(len(self._best), goal, lower)
+
+    def _targets(self, part: Part, reached: Array) -> Array:
+        lower = np.maximum(self._lower()[: len(reached)], reached - 2 * part.error)
+        return np.maximum(self._goals(lower) - part.error, np.minimum(reached, lower) + part.error)
+
+    def _wanted(self, part: Part) -> bool:
+        upper = np.minimum(self._upper(part), self._upper(self._whole))
+        return bool((upper > self._goals(self._lower())).any())
+
+    def _lower(self, part: Part | None = None) -> Array:
+        return np.array([c.lower for c in (part.result if part and part.result else self._best)])
+
+    def _upper(self, part: Part | None) -> Array:
+        if part is None or part.result is None:
+            return np.full(len(self._best), np.inf)
+        return np.array([c.upper for c in part.result]) + part.error
+
+    def _offer(self, witnesses: Iterable[Certificate]) -> None:
+        """Replay witnesses against the optimum at their own parameter, and keep the best."""
+        graph = self._iterates
+        unique = {graph.join(c.x, c.start).tobytes(): c for c in witnesses}
+        candidates = [c for c in unique.values() if self._problem.parameters.contains(c.x)]
+        if not candidates:
+            return
+        laws = [self._optimum.law_at(c.x) for c in candidates]
+        optima = [law.z @ np.append(1.0, c.x) for law, c in zip(laws, candidates, strict=True)]
+        optimum = np.array(optima).T[self._chosen]
+        error = np.array([law.error for law in laws]).T[self._chosen]
+        points = np.array([graph.join(c.x, c.start) for c in candidates]).T
+        with np.errstate(over="ignore", invalid="ignore"):
+            for k, (stage, signals) in enumerate(simulate(graph, points)):
+                distances = (np.abs(stage.residual(signals) - optimum) - error).max(axis=0)
+                distances[~np.isfinite(distances)] = 0.0
+                if distances.max() > self._best[k].lower:
+                    best = candidates[distances.argmax()]
+                    self._best[k] = replace(
+                        self._best[k],
+                        lower=float(distances.max()),
+                        x=best.x,
+                        start=best.start,
+                        seconds=self._inquiry.deadline.elapsed,
+                    )
+
+
+def _variable_names(family: Family) -> tuple[str, ...]:
+    if isinstance(family, Lasso):
+        return variable_labels(family.as_qp())[: family.D.shape[1]]
+    return variable_labels(family)
+
+
+def _chosen(variables: Any, names: tuple[str, ...]) -> Indices:
+    if variables is None or isinstance(variables, slice):
+        variables = range(len(names))[variables or slice(None)]
+    chosen: list[int] = []
+    for key in (
+        variables if isinstance(variables, list | tuple | range | np.ndarray) else [variables]
+    ):
+        if isinstance(key, str):
+            starts = (f"{key}[", f"{key.removesuffix(']')},")
+            found = [i for i, name in enumerate(names) if name == key or name.startswith(starts)]
+        else:
+            is_index = isinstance(key, int | np.integer) and not isinstance(key, bool)
+            found = [int(key) % len(names)] if is_index and -len(names) <= key < len(names) else []
+        if not found:
+            raise ProblemError(
+                f"variables: {key!r} is no index or name of the {len(names)} variables, "
+                f"which run from {names[0]!r} to {names[-1]!r}"
+            )
+        chosen += found
+    if not chosen:
+        raise ProblemError("variables is empty")
+    return np.unique(chosen)

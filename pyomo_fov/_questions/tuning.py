@@ -1,0 +1,88 @@
+"""Which value of a setting has the best worst case?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._algorithms.catalogue import rebuild
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.result import Result
+from pyomo_fov._questions.answers import Candidate, Tuning
+from pyomo_fov._questions.inquiry import Inquiry, only_at
+
+
+def tune(
+    problem: VerificationProblem | Callable[[Any], VerificationProblem],
+    values: Iterable[Any],
+    iterations: int | None = None,
+    *,
+    setting: str | None = None,
+    **options: Any,
+) -> Tuning:
+    """Compare values of a setting by their worst-case residual after `iterations` iterations.
+
+    A value gets no more work once a witness puts it above another value's proved bound.
+
+    Args:
+        problem: One made by a built-in algorithm, or a function from a value to a problem.
+        setting: The built-in algorithm's setting to vary, such as `"rho"`; for a function, a label.
+        options: As for `verify`. `time_limit` covers the whole call.
+    """
+    inquiry = Inquiry("tune", options)
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
+        raise ProblemError("values must be a list of at least one value")
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    problems = [_problem_for(problem, setting, value) for value in values]
+    if iterations is None and len({each.iterations for each in problems}) > 1:
+        raise ProblemError(
+            "the problems differ in their iterations; say which K to compare them at"
+        )
+    results = [
+        inquiry.glance(each, iterations, 0.5 / (len(problems) - i))
+        for i, each in enumerate(problems)
+    ]
+    last = len(results[0])
+
+    def bar() -> float:
+        return min(result[last].upper for result in results)
+
+    def wanted(i: int) -> bool:
+        return not results[i][last].closed and results[i][last].lower <= bar()
+
+    def refine(i: int, share: float) -> Result:
+        known, best = results[i][last].lower, bar()
+
+        def targets(lower: Array) -> Array:
+            reached = max(known, lower[-1])
+            return only_at(last, (1 + inquiry.gap) * reached if reached <= best else np.inf, lower)
+
+        results[i] = inquiry.merged(results[i], inquiry.verify(problems[i], last, share, targets))
+        return results[i]
+
+    # The favourite goes first, since its bound is the one that rules out the others.
+    order = sorted(range(len(results)), key=lambda i: results[i][last].lower)
+    inquiry.take_turns(order, wanted, refine)
+    candidates = (
+        Candidate(value=value, result=inquiry.stamped(result))
+        for value, result in zip(values, results, strict=True)
+    )
+    return Tuning(setting=setting or "value", candidates=tuple(candidates))
+
+
+def _problem_for(problem: Any, setting: str | None, value: Any) -> VerificationProblem:
+    if isinstance(problem, VerificationProblem):
+        if problem._origin is None or not isinstance(setting, str):
+            raise ProblemError(
+                'tune needs a built-in algorithm with a setting such as setting="rho", '
+                "or a function from a value to a problem"
+            )
+        return rebuild(problem, **{setting: value})
+    made = problem(value) if callable(problem) else None
+    if not isinstance(made, VerificationProblem):
+        raise ProblemError("tune needs a VerificationProblem, or a function that returns one")
+    return made
