@@ -9,10 +9,12 @@ import numpy as np
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.domain import Domain, coupled_entries, faces
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.graph import Graph
+from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.sets import Polyhedron, inequalities
 
 if TYPE_CHECKING:
-    from pyomo_fov._milp.polytope import Polytope
+    from pyomo_fov._milp.set_lp import SetLp
 
 _TRIAL_RADII = (1e1, 1e4, 1e8, 1e12)  # as multiples of what the rows suggest
 _MOST_ZOOMS = 6
@@ -23,35 +25,47 @@ def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
     """Return the set with proved finite limits. Refuse one that is empty or unbounded."""
     if polyhedron.is_box:
         return Domain.of_box(polyhedron)
-    polytope, points = _bounding_box(polyhedron, field)
+    lp, points = _bounding_box(polyhedron, field)
     rows = polyhedron.A_ub, polyhedron.b_ub, polyhedron.A_eq, polyhedron.b_eq
-    region = Polyhedron(*rows, polytope.lower, polytope.upper)
+    region = Polyhedron(*rows, lp.lower, lp.upper)
 
     # The mean of points that leave slack in every row that can have any is well inside the set.
     A, b = faces(region)
     least = _FLAT * np.abs(A) @ (region.upper - region.lower)
     least += 1e-13 * (np.abs(A) @ np.abs(points).max(axis=1) + np.abs(b))
     tight = b - (A @ points).min(axis=1) <= least
-    points = np.hstack([points, polytope.maximize(-A[tight])[1]])
+    points = np.hstack([points, lp.maximize(-A[tight])[1]])
     tight = b - (A @ points).min(axis=1) <= least
     middle = region.lower / 2 + region.upper / 2
     centre = np.where(coupled_entries(region), points.mean(axis=1), middle)
     return Domain(region, _settled(centre, region, A[tight], b[tight], field), tight)
 
 
-def _bounding_box(region: Polyhedron, field: str) -> tuple[Polytope, Array]:
+def domain_of(problem: VerificationProblem, graph: Graph) -> Domain:
+    """Analyse the inputs of a problem's graph. An error names the set that is at fault."""
+    try:
+        return analyse(graph.inputs)
+    except ProblemError:
+        analyse(problem.parameters)
+        for part in parts_of(problem.start):
+            if isinstance(part, Polyhedron):
+                analyse(part, "start")
+        raise
+
+
+def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
     """Put trial limits where there are none. If the set stays clear of them, they cut nothing."""
-    from pyomo_fov._milp.polytope import Polytope
+    from pyomo_fov._milp.set_lp import SetLp
 
     fault = "is empty: no point meets all its rows and limits"
     for radius in np.outer(_TRIAL_RADII, _suggested_sizes(region)):
         lower = np.where(np.isfinite(region.lower), region.lower, -radius)
         upper = np.where(np.isfinite(region.upper), region.upper, radius)
-        polytope = Polytope(region, lower, upper)
+        lp = SetLp(region, lower, upper)
         for _ in range(_MOST_ZOOMS):
-            if polytope.is_empty():
+            if lp.is_empty():
                 break
-            low, high, points = _extent(polytope, region)
+            low, high, points = _extent(lp, region)
             if not points.size or (low > high).any():
                 break
             unbounded = np.isinf(region.lower) & (low < -0.9 * radius)
@@ -60,13 +74,13 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[Polytope, Array]:
                 fault = f"is unbounded: entry {unbounded.argmax()} needs a finite lower and upper"
                 break
             # An LP is accurate relative to its box, so go on while the box shrinks by much.
-            shrunk = high - low < 1e-3 * (polytope.upper - polytope.lower)
-            polytope = Polytope(region, low, high)
+            shrunk = high - low < 1e-3 * (lp.upper - lp.lower)
+            lp = SetLp(region, low, high)
             if not (shrunk & (high - low > 1e-12 * np.maximum(-low, high))).any():
-                return polytope, points
+                return lp, points
         else:
-            return polytope, points
-    raise ProblemError(f"the set of {field} {fault}")
+            return lp, points
+    raise ProblemError(f"{field}: the set {fault}")
 
 
 def _suggested_sizes(region: Polyhedron) -> Array:
@@ -81,14 +95,14 @@ def _suggested_sizes(region: Polyhedron) -> Array:
     return np.minimum(np.where(sizes > 0, sizes, sizes.max() or 1.0), 1e100)
 
 
-def _extent(polytope: Polytope, region: Polyhedron) -> tuple[Array, Array, Array]:
+def _extent(lp: SetLp, region: Polyhedron) -> tuple[Array, Array, Array]:
     """Return proved limits for each entry, and points at which they are reached."""
     coupled = coupled_entries(region)
     axes = np.eye(region.size)[coupled]
     # The zero direction yields a point even if no entry stands in a row.
     directions = np.vstack([axes, -axes]) if coupled.any() else np.zeros((1, region.size))
-    bounds, points = polytope.maximize(directions, attained=1e-9)
-    low, high = polytope.lower.copy(), polytope.upper.copy()
+    bounds, points = lp.maximize(directions, attained=1e-9)
+    low, high = lp.lower.copy(), lp.upper.copy()
     high[coupled] = np.minimum(high[coupled], bounds[: len(axes)])
     low[coupled] = np.maximum(low[coupled], -bounds[len(axes) : 2 * len(axes)])
     return low, high, points
@@ -100,15 +114,17 @@ def _settled(centre: Array, region: Polyhedron, A: Array, b: Array, field: str) 
     size = np.abs(A) @ width
     weights = 1 / np.where(size > 0, size, 1.0)
     inverse = width[:, None] * np.linalg.pinv(weights[:, None] * A * width, rcond=1e-10) * weights
-    for _ in range(4):
-        # A row such as `x <= 0` has no room for rounding, so try exact zeros too.
-        zero = (region.lower <= 0) & (region.upper >= 0) & (width < 1e-12 * (width.max() or 1))
-        for point in (
-            centre,
-            np.where(zero, 0.0, centre),
-            np.where(abs(centre) < width, 0, centre),
-        ):
-            if region.contains(point):
-                return point
-        centre = np.clip(centre + inverse @ (b - A @ centre), region.lower, region.upper)
-    raise ProblemError(f"the set of {field} is empty, or too thin for a point in it to be found")
+    polished = centre
+    for _ in range(3):
+        polished = np.clip(polished + inverse @ (b - A @ polished), region.lower, region.upper)
+    # A row such as `x <= 0` has no room for rounding, so try exact zeros too.
+    vanishing = np.abs(polished) <= np.where(width < 1e-12 * width.max(), width, 1e-12 * width)
+    for point in (
+        polished,
+        np.where(vanishing, 0.0, polished),
+        polished * (abs(polished) > width),
+        centre,
+    ):
+        if region.contains(point):
+            return point
+    raise ProblemError(f"{field}: the set is empty, or too thin for a point in it to be found")

@@ -105,11 +105,13 @@ class Forms:
 
     def tracking_error(self) -> Forms:
         """Turn `error` into columns of `rounding`, where it does not grow as intervals do."""
-        if self.rounding.size > _MOST_ROUNDING_ENTRIES:
-            rounding = np.diag(self.slack)
-        else:
-            rounding = np.hstack([self.rounding, np.diag(self.error)])
+        forms = self.without_rounding() if self.rounding.size > _MOST_ROUNDING_ENTRIES else self
+        rounding = np.hstack([forms.rounding, np.diag(forms.error)])
         return Forms(self.constant, self.matrix, rounding, np.zeros(len(self)))
+
+    def without_rounding(self) -> Forms:
+        """Merge `rounding` into `error`, which takes less memory."""
+        return Forms(self.constant, self.matrix, np.zeros((len(self), 0)), self.slack)
 
     @cached_property
     def spread(self) -> Array:

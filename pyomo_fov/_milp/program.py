@@ -33,8 +33,8 @@ class Program:
     once `deadline` has passed.
     """
 
-    def __init__(self, deadline: Deadline = NEVER) -> None:
-        self.deadline = deadline
+    def __init__(self) -> None:
+        self.deadline: Deadline = NEVER
         self.variables: list[Any] = []
         self.relaxation: list[tuple[Row, Any]] = []  # each row with its Pyomo constraint
         self.nonzeros = 0
@@ -50,8 +50,7 @@ class Program:
         self, block: Any, name: str, lower: Array, upper: Array, index: Indices | None = None
     ) -> tuple[Indices, Forms]:
         """Add variables that run over the given ranges as they go from -1 to 1."""
-        if not (np.abs([lower, upper]) < _HUGE).all():
-            raise CannotBuild("the bounds on the iterates overflow")
+        require_finite(lower, upper)
         labels = range(len(lower)) if index is None else index.tolist()
         columns = self.add_variables(block, name, labels)
         forms = Forms.of_variables(columns, (lower + upper) / 2, np.abs(upper - lower) / 2)
@@ -73,8 +72,7 @@ class Program:
         constraints = block.component(name)
         before = len(constraints)
         for row in filter(None, map(_normalised, rows)):
-            if self.deadline.passed:
-                raise CannotBuild("the time is up")
+            self.check_time()
             self.nonzeros += len(row.columns)
             if self.nonzeros > _MOST_NONZEROS:
                 raise CannotBuild(f"it has more than {_MOST_NONZEROS:,} coefficients")
@@ -83,6 +81,10 @@ class Program:
             if relaxed:
                 self.relaxation.append((row, constraint))
         return len(constraints) - before
+
+    def check_time(self) -> None:
+        if self.deadline.passed:
+            raise CannotBuild("the time is up")
 
     def sum(self, columns: Indices, coefficients: Array) -> Any:
         pairs = zip(coefficients.tolist(), columns.tolist(), strict=True)
@@ -107,6 +109,11 @@ class Program:
         """Give the variables from `add_ranges` or `add_box` the values that stand for these."""
         rows, columns = np.nonzero(forms.matrix)
         self.set_values(columns, (values - forms.constant)[rows] / forms.matrix[rows, columns])
+
+
+def require_finite(*limits: Array) -> None:
+    if not (np.abs(limits) < _HUGE).all():
+        raise CannotBuild("the bounds on the iterates overflow")
 
 
 def images(matrix: Array, point: Forms) -> Forms:

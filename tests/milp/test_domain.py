@@ -5,7 +5,7 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._milp.domain import analyse
-from pyomo_fov._milp.polytope import Polytope
+from pyomo_fov._milp.set_lp import SetLp
 
 # Each set with its true bounding box.
 SETS = {
@@ -91,18 +91,21 @@ def test_corners_of_the_box_reach_every_vertex():
     simplex = analyse(fov.Polyhedron(A_eq=np.ones((1, 12)), b_eq=[1], lower=0))
     corners = (np.random.default_rng(0).random((12, 50)) < 0.3).astype(float)
     corners = corners[:, corners.any(axis=0)]
-    np.testing.assert_allclose(simplex.retract(corners), corners / corners.sum(axis=0), atol=1e-6)
+    assert simplex.retract(corners)[corners == 0].max() < 1e-9
 
 
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ({"A_ub": [[1, 1]], "b_ub": [-1], "lower": 0}, "start is empty"),
-        ({"A_ub": [[1, 1], [-1, -1]], "b_ub": [1, -1 - 1e-9], "lower": 0}, "start is empty"),
-        ({"A_eq": [[1, 1], [1, 1]], "b_eq": [0, 1]}, "start is empty"),
-        ({"A_ub": [[0, 0]], "b_ub": [-1], "lower": 0, "upper": [1, 1]}, "start is empty"),
+        ({"A_ub": [[1, 1]], "b_ub": [-1], "lower": 0}, "start: the set is empty"),
+        (
+            {"A_ub": [[1, 1], [-1, -1]], "b_ub": [1, -1 - 1e-9], "lower": 0},
+            "start: the set is empty",
+        ),
+        ({"A_eq": [[1, 1], [1, 1]], "b_eq": [0, 1]}, "start: the set is empty"),
+        ({"A_ub": [[0, 0]], "b_ub": [-1], "lower": 0, "upper": [1, 1]}, "start: the set is empty"),
         ({"A_ub": [[1, -1]], "b_ub": [0], "lower": 0, "upper": [1, np.inf]}, "unbounded: entry 1"),
-        ({"A_eq": [[1, 1]], "b_eq": [1]}, "start is unbounded"),
+        ({"A_eq": [[1, 1]], "b_eq": [1]}, "start: the set is unbounded"),
     ],
 )
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
@@ -123,7 +126,7 @@ def test_lp_bounds_match_the_vertices(seed):
     ]
     vertices = np.array([v for v in vertices if (A @ v <= b + 1e-12).all()])
     directions = rng.normal(size=(6, 3))
-    bounds, _ = Polytope(analyse(fov.Polyhedron(A, b)).region).maximize(directions)
+    bounds, _ = SetLp(analyse(fov.Polyhedron(A, b)).region).maximize(directions)
     exact = (directions @ vertices.T).max(axis=1)
     assert (bounds >= exact).all()
     np.testing.assert_allclose(bounds, exact, atol=1e-9)

@@ -14,7 +14,7 @@ from pyomo_fov._milp.program import Program, images, rows_of
 from pyomo_fov._milp.relaxation import Relaxation
 
 
-class Polytope:
+class SetLp:
     """The points that meet the rows of `region` and lie in a finite box, by default its own."""
 
     def __init__(

@@ -1,0 +1,137 @@
+"""The paper's two strategies: one MILP for each K, on a model that grows from K to K + 1."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.errors import SolverError
+from pyomo_fov._milp.formulation import Formulation
+from pyomo_fov._milp.maximum import prove_maximum
+from pyomo_fov._milp.norm import Norm
+from pyomo_fov._milp.program import CannotBuild
+from pyomo_fov._milp.tightening import Tightening
+from pyomo_fov._search.ledger import METHODS
+from pyomo_fov._search.run import Run
+from pyomo_fov._search.settings import Settings
+from pyomo_fov._search.solver_tasks import goal_of
+from pyomo_fov._search.theory import narrow_by_theory
+from pyomo_fov._search.witness import search_witnesses
+
+_WITNESS_ROUNDS = 10
+
+
+def run_paper(run: Run) -> None:
+    """Interval, theory and OBBT bounds, root cuts, and a warm start from the last witness."""
+    _Sequence(run, run.settings).run()
+
+
+def run_vanilla(run: Run) -> None:
+    """The plain MILP, with big-Ms from interval bounds."""
+    without = (*run.settings.without, "theory", "obbt", "cuts", "warm_start")
+    _Sequence(run, dataclasses.replace(run.settings, without=without)).run()
+
+
+class _Sequence:
+    def __init__(self, run: Run, settings: Settings) -> None:
+        self._run, self._uses = run, settings.uses
+        self._model = pyo.ConcreteModel()
+        self._formulation = Formulation(
+            self._model, run.graph, run.enclosure, binaries=self._uses("milp"), changes=False
+        )
+        self._formulation.program.deadline = run.deadline
+        self._tightening = Tightening(self._formulation)
+        self._method = "interval"  # the most that the enclosure rests on
+
+    def run(self) -> None:
+        run = self._run
+        if self._uses("witness_search"):  # every solver's answer is held against these
+            deadline = run.deadline.share(0.1)
+            search_witnesses(run.ledger, run.domain, run.rng, deadline, _WITNESS_ROUNDS)
+        try:
+            for k in range(run.graph.iterations):
+                if run.over:
+                    break
+                self._grow(k)
+                if self._uses("cuts") and run.ledger.open[k].any():
+                    self._tightening.cut_root(int(run.ledger.upper[k].argmax()), self._target(k))
+                    self._record("lp")
+                if self._uses("milp") and run.ledger.open[k].any():
+                    self._solve(k)
+                run.report()
+        except CannotBuild as reason:
+            if not run.deadline.passed:
+                run.warn(f"the model stops at K={self._formulation.iterations}: {reason}")
+        except SolverError as error:
+            run.solver_failed = True
+            run.warn(str(error))
+        propagate_intervals(run.graph, run.enclosure)
+        self._record()
+        run.statistics["solver_work"] += self._tightening.relaxation.work
+
+    def _grow(self, k: int) -> None:
+        """Bound stage `k` with each technique in turn, and add it to the model."""
+        run, formulation = self._run, self._formulation
+        propagate_intervals(run.graph, run.enclosure, [k])
+        self._record()
+        state, before = run.enclosure.states[k + 1], run.enclosure.copy()
+        if self._uses("theory"):
+            narrow_by_theory(run, k)
+        earlier = before.states[k + 1]
+        improved = (state.lower > earlier.lower) | (state.upper < earlier.upper)
+        narrower = run.enclosure.residuals[k].magnitude < before.residuals[k].magnitude
+        if improved.any() or narrower.any():
+            self._record("theory")
+        formulation.add_iteration(self._tightening.narrow_units if self._uses("obbt") else None)
+        formulation.limit_state(improved)
+        if self._uses("obbt"):
+            propagate_intervals(run.graph, run.enclosure, [k])
+            self._tightening.narrow_residual(self._target(k))
+            self._record("lp")
+
+    def _solve(self, k: int) -> None:
+        run, formulation = self._run, self._formulation
+        self._model.norm = pyo.Block()
+        norm = Norm(
+            formulation.program, self._model.norm, formulation.residual, run.enclosure.residuals[k]
+        )
+        if self._uses("warm_start"):
+            # The ledger replays every witness at every K, so this is at least as good as the last.
+            formulation.set_values(run.ledger.witnesses[k])
+            norm.set_values(formulation.residual.at(formulation.program.values()))
+
+        def replay(values: Array) -> float:
+            return float(run.ledger.offer(formulation.point_at(values)[:, None])[k, 0])
+
+        deciding = run.settings.tolerance is not None
+        proof = prove_maximum(
+            self._model,
+            formulation.program,
+            norm.value,
+            goal_of(run.settings, self._target(k), run.ledger.lower[k], cutoff=deciding),
+            replay,
+            spread=formulation.residual.spread.max(),
+            warm_start=self._uses("warm_start"),
+        )
+        self._model.del_component("norm")
+        run.ledger.prove("milp", proof.bound, k)
+        run.statistics.update(milps=1, solver_work=proof.work)
+        run.solver_failed |= proof.failed
+        for warning in proof.warnings:
+            run.warn(warning)
+
+    def _target(self, k: int) -> float:
+        return float(self._run.ledger.targets[k])
+
+    def _record(self, method: str = "interval") -> None:
+        """Pass the LPs' points and the enclosure to the ledger, after `method` has narrowed it."""
+        ledger, points = self._run.ledger, self._tightening.points
+        if points:
+            ledger.offer(np.array(points).T)
+            points.clear()
+        self._method = max(self._method, method, key=METHODS.index)
+        ledger.prove_enclosure(self._method, self._run.enclosure)

@@ -1,0 +1,165 @@
+"""The LP and MILP work that a strategy can ask for, here or in a worker, on any box of inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import SolverError
+from pyomo_fov._core.graph import Graph
+from pyomo_fov._core.simulate import simulate
+from pyomo_fov._milp.formulation import Formulation
+from pyomo_fov._milp.maximum import Goal, prove_maximum
+from pyomo_fov._milp.program import CannotBuild
+from pyomo_fov._milp.set_lp import SetLp
+from pyomo_fov._milp.tightening import Tightening
+from pyomo_fov._search.settings import Settings
+
+
+@dataclass
+class Outcome:
+    """What a task found out about its box.
+
+    Attributes:
+        bounds: A table like the ledger's: inf where nothing was proved, and -inf all over if the
+            box misses the set.
+        method: What `bounds` rests on, beyond the enclosure that was given: `"lp"` or `"milp"`.
+        enclosure: A narrowed copy, which never rests on a MILP.
+        points: Candidate witnesses, one to a column. There may be none.
+        work: Solves, simplex iterations and nodes, which do not depend on the machine's speed.
+    """
+
+    bounds: Array
+    enclosure: Enclosure
+    points: Array
+    method: str = "lp"
+    warnings: list[str] = field(default_factory=list)
+    solver_failed: bool = False
+    work: int = 0
+
+
+def tighten_by_lp(
+    graph: Graph, enclosure: Enclosure, targets: Array, settings: Settings, seconds: float
+) -> Outcome:
+    """Narrow the undecided units stage by stage, and the residuals that are above `targets[k]`."""
+    outcome = _nothing_yet(graph, enclosure)
+    residuals = outcome.enclosure.residuals
+    above = np.flatnonzero(~(residuals.magnitude.max(axis=1) <= targets))
+    if _misses_the_set(graph, outcome) or not above.size:
+        return outcome
+    with _relaxed(graph, outcome, settings, seconds, binaries=False) as (formulation, tightening):
+        for k in range(above[-1] + 1):
+            formulation.add_iteration(tightening.narrow_units)
+            tightening.narrow_residual(targets[k])
+    outcome.bounds = np.hstack([residuals.upper, -residuals.lower])
+    return outcome
+
+
+def bound_by_milp(
+    graph: Graph,
+    enclosure: Enclosure,
+    k: int,
+    component: int,
+    target: float,
+    reached: float,
+    warm_point: Array | None,
+    settings: Settings,
+    seconds: float,
+    node_limit: int | None = None,
+) -> Outcome:
+    """Bound one signed component of stage `k`, down to `target` or to the gap above its maximum.
+
+    `reached` is a value that the component takes in this box, or -inf.
+    """
+    outcome = _nothing_yet(graph, enclosure)
+    if _misses_the_set(graph, outcome):
+        return outcome
+    with _relaxed(graph, outcome, settings, seconds, binaries=True) as (formulation, tightening):
+        for _ in range(k + 1):
+            formulation.add_iteration()
+        root = tightening.cut_root(component, target, cuts=settings.uses("cuts"))
+        outcome.bounds[k, component] = root
+        if root <= target:
+            return outcome
+
+        def replay(values: Array) -> float:
+            tightening.points.append(formulation.point_at(values))
+            *_, (stage, signals) = simulate(graph.first(k + 1), tightening.points[-1][:, None])
+            residual = stage.residual(signals)
+            return float(np.append(residual, -residual)[component])
+
+        warm = warm_point is not None and settings.uses("warm_start")
+        if warm_point is not None and warm:
+            formulation.set_values(warm_point)
+        proof = prove_maximum(
+            formulation.block,
+            formulation.program,
+            formulation.signed_residual[[component]],
+            goal_of(settings, target, reached, cutoff=True, node_limit=node_limit),
+            replay,
+            warm_start=warm,
+        )
+        outcome.warnings, outcome.solver_failed = proof.warnings, proof.failed
+        outcome.work = proof.work
+        if proof.bound < root:
+            outcome.bounds[k, component], outcome.method = proof.bound, "milp"
+    return outcome
+
+
+def goal_of(
+    settings: Settings, target: float, reached: float, cutoff: bool, node_limit: int | None = None
+) -> Goal:
+    return Goal(
+        solver=settings.solver,
+        options=settings.solver_options,
+        gap=settings.gap,
+        target=float(target),
+        reached=float(reached),
+        cutoff=cutoff,
+        decide=settings.tolerance is not None,
+        node_limit=node_limit,
+    )
+
+
+def _nothing_yet(graph: Graph, enclosure: Enclosure) -> Outcome:
+    bounds = np.full((graph.iterations, 2 * graph.residual_size), np.inf)
+    return Outcome(bounds, enclosure.copy(), np.zeros((graph.inputs.size, 0)))
+
+
+def _misses_the_set(graph: Graph, outcome: Outcome) -> bool:
+    box = outcome.enclosure.inputs
+    if graph.inputs.is_box or not SetLp(graph.inputs, box.lower, box.upper).is_empty():
+        return False
+    outcome.bounds.fill(-np.inf)
+    return True
+
+
+@contextmanager
+def _relaxed(
+    graph: Graph, outcome: Outcome, settings: Settings, seconds: float, binaries: bool
+) -> Iterator[tuple[Formulation, Tightening]]:
+    """Provide an empty model. However the work on it ends, keep what was found."""
+    formulation = Formulation(
+        pyo.ConcreteModel(),
+        graph,
+        outcome.enclosure,
+        binaries=binaries,
+        changes=settings.uses("changes"),
+    )
+    formulation.program.deadline = Deadline(seconds)
+    tightening = Tightening(formulation)
+    try:
+        yield formulation, tightening
+    except CannotBuild:
+        pass
+    except SolverError as error:
+        outcome.warnings, outcome.solver_failed = [str(error)], True
+    outcome.points = np.hstack([outcome.points, *(point[:, None] for point in tightening.points)])
+    outcome.work += tightening.relaxation.work
