@@ -38,7 +38,7 @@ def narrow_by_theory(run: Run, k: int) -> None:
     lower = np.nextafter(old.lower - decayed.moves[k], -np.inf)
     upper = np.nextafter(old.upper + decayed.moves[k], np.inf)
     improved = (lower > new.lower) | (upper < new.upper)
-    run.statistics[f"theory_share_{k + 1}"] = improved.mean()
+    run.statistics[f"theory_share_{k + 1}"] = improved.mean().item()
     new.narrow(lower, upper)
     run.enclosure.residuals[k].narrow(-decayed.residuals[k], decayed.residuals[k])
 
@@ -79,7 +79,7 @@ def _known(run: Run, method: str) -> Array:
 
 
 def _decay(run: Run) -> Decay | None:
-    if not run.settings.uses("theory") or run.deadline.passed:
+    if not run.settings.uses("theory") or (run.deadline.passed and run not in _prepared):
         return None
     if run not in _prepared:
         try:

@@ -2,5 +2,6 @@
 
 from pyomo_fov._core.rate import Rate
 from pyomo_fov._theory.later import later_bound
+from pyomo_fov._theory.radius import Radius, radius
 
-__all__ = ["Rate", "later_bound"]
+__all__ = ["Radius", "Rate", "later_bound", "radius"]

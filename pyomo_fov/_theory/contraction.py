@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.graph import Graph
@@ -22,6 +22,19 @@ _TEST_ITERATIONS = (50, 500)
 
 class NoRate(ProblemError):
     """No rate is proved for a problem. The message says why."""
+
+
+@dataclass(frozen=True)
+class Light:
+    """The state's first `count` entries, which weigh so little that a length hardly limits them.
+
+    They have their own rows in the metric, and their own length: in the next move at most `memory`
+    times what it is in this one, plus `drive` times this move's whole length.
+    """
+
+    count: int = 0
+    memory: float = 0.0
+    drive: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +59,29 @@ class Contraction:
     radius: float | None = None
     ahead: Array | None = None
     first: int = 0
+    light: Light = field(default_factory=Light)
 
-    def slack(self, state_rounding: Array) -> float:
-        """Bound what rounding adds to a length in one iteration."""
-        return _ROUNDINGS_PER_MOVE * float(np.linalg.norm(np.abs(self.inner) @ state_rounding))
+    @property
+    def kept(self) -> Mask:
+        """The entries of the state that the step reads."""
+        return np.count_nonzero(self.inner, axis=0) > 0
+
+    def slacks(self, state_rounding: Array) -> tuple[float, float]:
+        """Bound what one iteration's rounding adds to the whole length and the light one."""
+        weighted = _ROUNDINGS_PER_MOVE * np.abs(self.inner) @ state_rounding
+        whole, light = (float(_length(part)) for part in (weighted, weighted[: self.light.count]))
+        return whole, light + self.light.drive * whole
+
+    def decayed(self, sizes: Array, slacks: tuple[float, float]) -> Array:
+        """Tighten a row of bounds on the lengths, and one on the light entries' lengths."""
+        factor, memory, drive = self.factor, self.light.memory, self.light.drive
+        whole, light = sizes.tolist()
+        light[0] = min(light[0], whole[0])
+        for k in range(1, len(whole)):
+            whole[k] = min(whole[k], factor * whole[k - 1] + slacks[0])
+            carried = memory * light[k - 1] + drive * whole[k - 1] + slacks[1]
+            light[k] = min(light[k], whole[k], carried)
+        return np.array([whole, light])
 
     def lengths_from_radius(self, count: int, slack: float) -> Array:
         """Bound the first lengths by the Krasnoselskii-Mann rate."""
@@ -70,7 +102,7 @@ def refuse_if_contradicted(contraction: Contraction, graph: Graph, domain: Domai
     with np.errstate(over="ignore", invalid="ignore"):
         for k, (stage, signals) in enumerate(simulate(longer, trial_points(domain))):
             rounding = stage_rounding(stage, np.abs(signals).max(axis=1))
-            slack = max(slack, contraction.slack(rounding[: graph.state_size]))
+            slack = max(slack, contraction.slacks(rounding[: graph.state_size])[0])
             move = contraction.metric @ (stage.state(signals) - signals[graph.state_signals])
             if k < contraction.first:
                 continue

@@ -6,8 +6,7 @@ user's are treated alike. Tables have a row for each stage and hold bounds on ab
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from itertools import accumulate
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,16 +24,11 @@ _GUESSES = 6
 
 @dataclass(frozen=True, eq=False)
 class Decayed:
-    """Bounds on each entry of the known stages' moves and residuals.
-
-    Through the horizon, `norms` bounds each residual's largest entry, and `travel` the sum of the
-    lengths.
-    """
+    """Bounds on each entry of the known moves and residuals, and on each residual's norm."""
 
     moves: Array
     residuals: Array
     norms: Array
-    travel: float
 
 
 class BoxNorm:
@@ -63,53 +57,62 @@ class _Fit:
         terms = np.abs(target) + np.abs(self.matrix) @ np.abs(source)
         self._misfit = np.abs(target - self.matrix @ source) + (len(source) + 2) * EPSILON * terms
         used = source.any(axis=0) | target.any(axis=0)
-        self.is_exact = bool((self._misfit <= _NEGLIGIBLE * terms.max(axis=0))[:, used].all())
+        self.is_exact = bool(
+            (self._misfit <= _NEGLIGIBLE * terms.max(axis=0, initial=0))[:, used].all()
+        )
 
     def error(self, magnitudes: Array, source_rounding: Array) -> Array:
         return self._misfit @ magnitudes + np.abs(self.matrix) @ source_rounding
 
 
-class _LengthFit(_Fit):
-    """A fit to the residual of a vector whose norm bounds a length."""
+class _NormFit(_Fit):
+    """A fit to the residual of a vector whose norm is wanted, and which may be off by `blur`."""
 
-    def __init__(self, target: Array, residual: Array) -> None:
+    def __init__(self, target: Array, residual: Array, blur: Array | None = None) -> None:
         super().__init__(target, residual)
         self._norm = BoxNorm(self.matrix)
+        if blur is not None:
+            self._misfit += blur
 
-    def length(self, residuals: Array, magnitudes: Array, rounding: Array) -> Array:
+    def norms(self, residuals: Array, magnitudes: Array, rounding: Array) -> Array:
         return self._norm(residuals) + np.linalg.norm(self.error(magnitudes, rounding))
 
 
 class Decay:
-    """A rate, prepared for one graph whose stages repeat."""
+    """A rate, prepared for one graph whose stages repeat.
+
+    Each move has two *sizes*: its length, and the length of its light entries alone.
+    """
 
     def __init__(self, graph: Graph, contraction: Contraction) -> None:
         self._graph, self._stage, self._rate = graph, graph.stages[-1], contraction
+        self._kept = kept = contraction.kept
         state, residual = self._stage.state.dense(), self._stage.residual.dense()
-        self._kept = kept = contraction.inner.any(axis=0)
         move = state - np.eye(graph.state_size, self._stage.width, graph.state_signals.start)
-        weighted = contraction.metric @ move
+        weighted, light = contraction.metric @ move, slice(contraction.light.count)
         self._to_residual, self._to_move = _Fit(residual, move[kept]), _Fit(move[kept], residual)
-        self._to_length = _LengthFit(weighted, residual)
-        self._move_norm = BoxNorm(contraction.metric[:, kept])
-
-        # The next length is bounded through `ahead`, or else taken as a map of the new state.
-        self._left_out = np.zeros_like(weighted)
+        self._to_length = _NormFit(weighted, residual)
+        self._to_ahead = None
         if contraction.ahead is not None:
-            ahead = contraction.ahead @ move
-        else:
-            states, units = graph.state_signals, slice(graph.state_signals.stop, None)
-            ahead = weighted[:, states] @ state
-            ahead[:, : states.start] += weighted[:, : states.start]
-            self._left_out[:, units] = np.abs(weighted[:, units])
-            self._left_out += np.abs(weighted[:, states]) @ self._stage.state.error
-        self._to_next_length = _LengthFit(ahead, residual)
+            self._to_ahead = _NormFit(contraction.ahead @ move, residual)
 
-        # What a move of length 1 allows in each entry of itself, the next move and the residual.
+        # The next move, as far as it is a linear map of the new state.
+        states = graph.state_signals
+        following = weighted[:, states] @ state
+        following[:, : states.start] += weighted[:, : states.start]
+        blur = 2 * np.abs(weighted[:, states]) @ self._stage.state.error
+        blur[:, states.stop :] += np.abs(weighted[:, states.stop :])
+        parts = slice(None), light
+        self._to_next = [_NormFit(following[rows], residual, blur[rows]) for rows in parts]
+        self._of_moves = [BoxNorm(contraction.metric[rows][:, kept]) for rows in parts]
+
+        # How large each entry of a move and of the residual can be, for each unit of either size.
         unit_ball = np.linalg.inv(contraction.inner[:, kept])
-        self._move_gain = _PAD * np.linalg.norm(unit_ball, axis=1)
-        self._next_move_gain = _PAD * self._spread(unit_ball)[kept]
-        self._residual_gain = _PAD * np.linalg.norm(self._to_residual.matrix @ unit_ball, axis=1)
+        balls = unit_ball[:, light.stop :], unit_ball[:, light]
+        self._move_gains, self._residual_gains = (
+            _PAD * np.array([np.linalg.norm(matrix @ ball, axis=1) for ball in balls])
+            for matrix in (np.eye(len(unit_ball)), self._to_residual.matrix)
+        )
 
     @property
     def bounds_residual(self) -> bool:
@@ -120,61 +123,62 @@ class Decay:
         """Tighten bounds on the first residuals, and continue them through `horizon` stages."""
         first, kept, known = self._rate.first, self._kept, len(residuals)
         moves, norms = np.full((known, len(kept)), np.inf), np.full(horizon, np.inf)
-        decayed = Decayed(moves, residuals.copy(), norms, np.inf)
+        decayed = Decayed(moves, residuals.copy(), norms)
         if known <= first:
             return decayed
         states = enclosure.states[first : known + 1, kept]
         x = enclosure.inputs[: self._graph.parameter_size].magnitude
         # Rounding grows with the iterates, and they grow by the moves. So guess how far they
         # travel, and accept the guess once the bounds that follow from it stay within it.
-        guess, state = 0.0, np.zeros(len(kept))  # what is not kept is never read
+        guess, state = np.zeros(kept.sum()), np.zeros(len(kept))  # what is not kept is never read
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(_GUESSES):
-                state[kept] = states[0].magnitude + guess * self._move_gain
+                state[kept] = states[0].magnitude + guess
                 magnitudes = self._magnitudes(x, state)
-                swept = self._sweep(states, residuals[first:], magnitudes, horizon - first)
-                if swept.travel <= guess:
+                swept, travel = self._sweep(states, residuals[first:], magnitudes, horizon - first)
+                if (travel <= guess).all():
                     moves[first:, kept], norms[first:] = swept.moves, swept.norms
                     decayed.residuals[first:] = swept.residuals
-                    return replace(decayed, travel=swept.travel)
-                guess = 2 * swept.travel
+                    break
+                guess = 2 * travel
         return decayed
 
     def _sweep(
         self, states: Interval, residuals: Array, magnitudes: Array, horizon: int
-    ) -> Decayed:
-        """Return bounds that hold while no signal is above its magnitude."""
+    ) -> tuple[Decayed, Array]:
+        """Return bounds that hold while no signal is above its magnitude, and the moves' sum."""
         rate, known = self._rate, len(residuals)
         rounding = stage_rounding(self._stage, magnitudes)
         of_state, of_residual = np.split(rounding, [self._graph.state_size])
-        slack, of_state = rate.slack(of_state), of_state[self._kept]
+        slacks, of_state = rate.slacks(of_state), of_state[self._kept]
 
-        rise, fall = states.upper[1:] - states.lower[:-1], states.upper[:-1] - states.lower[1:]
-        moves = _PAD * np.maximum(rise, fall)
+        moves = _PAD * largest_moves(states)
         error = self._to_move.error(magnitudes, of_residual) + of_state
         _lower(moves, _PAD * residuals @ np.abs(self._to_move.matrix).T + error)
-        lengths = rate.lengths_from_radius(horizon, slack)
-        _lower(lengths[:known], self._to_length.length(residuals, magnitudes, of_residual) + slack)
-        following = self._to_next_length.length(residuals, magnitudes, of_residual) + slack
-        following += np.linalg.norm(self._left_out @ magnitudes)
-        _lower(lengths[1 : known + 1], following[: horizon - 1])
-
-        def step(last: float, own: float) -> float:
-            return min(own, rate.factor * last + slack)
+        sizes = np.full((2, horizon), np.inf)
+        sizes[0] = rate.lengths_from_radius(horizon, slacks[0])
+        for size, delay, fit in (
+            (0, 0, self._to_length),
+            (0, 1, self._to_ahead),
+            (0, 1, self._to_next[0]),
+            (1, 1, self._to_next[1]),
+        ):
+            if fit is not None:
+                found = fit.norms(residuals, magnitudes, of_residual) + slacks[size]
+                _lower(sizes[size, delay : known + delay], found[: horizon - delay])
 
         for _ in range(_SWEEPS):
-            _lower(lengths[:known], self._move_norm(moves))
-            lengths[:] = list(accumulate(lengths.tolist(), step))
-            reach = lengths[:, None] + slack
-            _lower(moves, reach[:known] * self._move_gain)
-            _lower(moves[1:], reach[: known - 1] * self._next_move_gain + 2 * of_state)
+            _lower(sizes[:, :known], np.array([norm(moves) for norm in self._of_moves]))
+            sizes = rate.decayed(sizes, slacks)
+            reach = sizes.T + slacks
+            _lower(moves, reach[:known] @ self._move_gains)
 
         error = self._to_residual.error(magnitudes, of_state) + of_residual
-        tighter = np.fmin(residuals, reach[:known] * self._residual_gain + error)
+        tighter = np.fmin(residuals, reach[:known] @ self._residual_gains + error)
         _lower(tighter, _PAD * moves @ np.abs(self._to_residual.matrix).T + error)
-        norms = np.fmin(reach[:, 0] * self._residual_gain.max() + error.max(), np.inf)
+        norms = np.fmin(reach @ self._residual_gains.max(axis=1) + error.max(), np.inf)
         _lower(norms[:known], tighter.max(axis=1))
-        return Decayed(moves, tighter, norms, float(reach.sum()))
+        return Decayed(moves, tighter, norms), reach.sum(axis=0) @ self._move_gains
 
     def _magnitudes(self, x: Array, state: Array) -> Array:
         """Bound the absolute value of every signal, given those of `x` and the state."""
@@ -185,21 +189,10 @@ class Decay:
             signals = np.concatenate([signals, _PAD * outputs])
         return signals
 
-    def _spread(self, unit_ball: Array) -> Array:
-        """Bound how far apart the new states are, if the old ones differ by a point of a ball.
 
-        A unit changes by between 0 and `steepest` times the change in its argument: half of that
-        follows the argument, and the other half is an independent error.
-        """
-        stage = self._stage
-        linear, loose = np.zeros((stage.width, len(unit_ball))), np.zeros(stage.width)
-        linear[self._graph.state_signals][self._kept] = unit_ball
-        for layer in stage.layers:
-            half, argument = layer.function.steepest / 2, layer.argument(linear)
-            error = abs(layer.argument.matrix) @ loose[: layer.argument.width]
-            linear[layer.outputs] = half[:, None] * argument
-            loose[layer.outputs] = half * (np.linalg.norm(argument, axis=1) + 2 * error)
-        return np.linalg.norm(stage.state(linear), axis=1) + abs(stage.state.matrix) @ loose
+def largest_moves(states: Interval) -> Array:
+    """Bound each entry of the moves between states that lie in the given ranges."""
+    return np.maximum(states.upper[1:] - states.lower[:-1], states.upper[:-1] - states.lower[1:])
 
 
 def _lower(bounds: Array, others: Array) -> None:

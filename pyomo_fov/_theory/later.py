@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_fov._bounds.enclosure import Enclosure
-from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import as_count
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result
 from pyomo_fov._core.trace import trace
-from pyomo_fov._theory.contraction import NoRate
+from pyomo_fov._milp.domain import analyse
+from pyomo_fov._theory.contraction import NoRate, enclosed
 from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.rates import contraction_of
 
@@ -37,7 +35,7 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
     if result.problem_hash != problem_hash(problem, graph.first(len(uppers))):
         raise ProblemError("result is the result of a different problem")
 
-    domain = Domain.of_box(graph.inputs)
+    domain = analyse(graph.inputs)
     try:
         decay = Decay(graph, contraction_of(problem, graph, domain))
         if not decay.bounds_residual:
@@ -45,8 +43,7 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
     except NoRate as reason:
         raise NoRate(f"no bound is proved for later iterations: {reason}") from None
 
-    enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
-    propagate_intervals(graph, enclosure)
+    enclosure = enclosed(graph, domain)
     enclosure.residuals[: len(uppers)].narrow(-uppers[:, None], uppers[:, None])
     norms = decay.carry(enclosure, enclosure.residuals.magnitude, MAX_ITERATIONS + 1).norms
     bound = float(norms[min(iteration - 1, MAX_ITERATIONS) :].max())

@@ -6,6 +6,7 @@ Each derivation's conditions are checked here, from the matrices.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -20,7 +21,14 @@ from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.rate import Rate
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
-from pyomo_fov._theory.contraction import Contraction, NoRate, refuse_if_contradicted
+from pyomo_fov._theory.contraction import (
+    Contraction,
+    Light,
+    NoRate,
+    enclosed,
+    refuse_if_contradicted,
+)
+from pyomo_fov._theory.solutions import solution_sizes
 
 _ROUNDING = 8 * EPSILON  # of an eigenvalue, for each row and relative to the largest
 _LEAST_DEFINITE = 1e-6  # a flatter metric would lose the bounds to rounding
@@ -37,6 +45,11 @@ def contraction_of(problem: VerificationProblem, graph: Graph, domain: Domain) -
         raise NoRate(f"{origin.algorithm} has momentum, so its residual can grow again")
     else:
         contraction = _DERIVATIONS[origin.algorithm](origin.method)
+        if origin.state_names == ("z",):
+            enclosure = enclosed(graph.first(1), domain)
+            x, starts = enclosure.inputs[: graph.parameter_size], enclosure.states[0].magnitude
+            distances = starts + solution_sizes(origin.family, x)
+            contraction = replace(contraction, radius=float(np.linalg.norm(distances)))
     refuse_if_contradicted(contraction, graph, domain)
     return contraction
 
@@ -105,37 +118,42 @@ def _admm(method: Method) -> Contraction:
     qp = _rows(method)
     m, n = qp.A.shape
     sigmas, rhos = np.full(n, method.settings["sigma"]), np.full(m, method.settings["rho"])
-    resolvent, factor = _splitting(qp, sigmas, rhos, alpha=1.0)
+    resolvent, factor, light = _splitting(qp, sigmas, rhos, alpha=1.0)
     weights = np.sqrt(np.concatenate([sigmas, rhos]))
     root = np.diag(weights)[weights > 0]
     ahead = np.sqrt(2) * linalg.block_diag(resolvent[:, :n], factor * np.eye(m)) * weights
-    return Contraction(root, root, factor, averaged=0.5, ahead=ahead)
+    return Contraction(root, root, factor, averaged=0.5, ahead=ahead, light=light)
 
 
 def _osqp(method: Method) -> Contraction:
-    if getattr(method, "penalties", None) is None:
-        raise NoRate("no penalties")
+    assert method.penalties is not None
     (sigmas, rhos), alpha = method.penalties, method.settings["alpha"]
-    _, factor = _splitting(_rows(method), sigmas, rhos, alpha)
+    _, factor, light = _splitting(_rows(method), sigmas, rhos, alpha)
     of_z, of_y, of_w = np.diag(sigmas**0.5), np.diag(rhos**-0.5), np.diag(rhos**0.5)
     return Contraction(
         metric=linalg.block_diag(of_z, np.hstack([of_y, of_w])),
         inner=linalg.block_diag(of_z, of_y, of_w),
         factor=factor,
         averaged=alpha / 2,
+        light=light,
         first=1,  # the start need not have w as the projection of w + y / rho
     )
 
 
-def _splitting(qp: QP, sigmas: Array, rhos: Array, alpha: float) -> tuple[Array, float]:
-    """Return the linear part of ADMM's implicit step in its metric, and the contraction factor."""
+def _splitting(qp: QP, sigmas: Array, rhos: Array, alpha: float) -> tuple[Array, float, Light]:
+    """Return the linear part of ADMM's implicit step in its metric, and the rates it gives."""
     lifted = np.vstack([np.diag(np.sqrt(sigmas)), np.sqrt(rhos)[:, None] * qp.A])
     system = qp.P + lifted.T @ lifted
     resolvent = lifted @ np.linalg.solve(system, lifted.T)
     shift = np.concatenate([(1 - alpha) * (sigmas > 0), np.full(len(rhos), -alpha / 2)])
-    spread = np.abs(np.linalg.eigvalsh(alpha * resolvent + np.diag(shift))).max()
+    linear, n = alpha * resolvent + np.diag(shift), len(sigmas)
     rounding = _ROUNDING * len(resolvent) * np.linalg.cond(system)
-    return resolvent, min(float(1 - alpha / 2 + spread + rounding), 1.0)
+    spread, memory, drive = (
+        float(np.linalg.norm(block, 2) + rounding)
+        for block in (linear, linear[:n, :n], linear[:n, n:])
+    )
+    light = Light(n, memory, drive) if sigmas.all() else Light()
+    return resolvent, min(1 - alpha / 2 + spread, 1.0), light
 
 
 def _rows(method: Method) -> QP:

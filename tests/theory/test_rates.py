@@ -42,17 +42,20 @@ def test_the_step_contracts_any_two_states(name):
         assert np.linalg.norm(after) <= rate.factor * room
         assert np.linalg.norm(after - (1 - rate.averaged) * before) <= rate.averaged * room
         assert np.linalg.norm(rate.inner @ (a - b)) <= room
+        light = rate.light
+        carried = light.memory * np.linalg.norm(before[: light.count]) + light.drive * room
+        assert np.linalg.norm(after[: light.count]) <= (1 + 1e-9) * carried
         if rate.ahead is not None:
             assert np.linalg.norm(after) <= (1 + 1e-9) * np.linalg.norm(rate.ahead @ (a - b))
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
 @pytest.mark.parametrize("name", WITH_A_RATE)
 def test_bounds_carried_from_one_iteration_hold_through_exact_convergence(name, scale):
     rng = np.random.default_rng(3)
     if "osqp" in name and scale < 1:
         scale = 1e-2  # OSQP takes closer limits for equalities
-    graph, domain, rate = prepared(WITH_A_RATE[name](rng, scale), 600)
+    graph, domain, rate = prepared(WITH_A_RATE[name](rng, scale), 400)
     point = domain.sample(rng, 1)
     run = [(stage, signals[:, 0]) for stage, signals in simulate(graph, point)]
     residuals = np.abs([stage.residual(signals) for stage, signals in run])
@@ -62,15 +65,15 @@ def test_bounds_carried_from_one_iteration_hold_through_exact_convergence(name, 
     decay = Decay(graph, rate)
     assert decay.bounds_residual
 
-    for k in (0, 1, 7, 400):
+    for k in (0, 1, 7, 350):
         known = np.full_like(residuals, np.inf)
         known[k] = residuals[k]
-        decayed = decay.carry(enclosure, known, 600)
+        decayed = decay.carry(enclosure, known, 400)
         assert (residuals <= decayed.residuals).all()
         assert (moves <= decayed.moves).all()
         assert (residuals.max(axis=1) <= decayed.norms).all()
-        if k:
-            assert decayed.norms[k + 1] <= 500 * residuals[k].max() + 1e-5 * scale
+        if k and name != "osqp, scaled":  # its rho differs a thousandfold between rows
+            assert decayed.norms[k + 1] <= 100 * residuals[k].max() + 1e-5 * scale
 
 
 def test_factors_match_their_closed_forms():

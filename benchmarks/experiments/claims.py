@@ -1,0 +1,116 @@
+"""Hold the measurements against each other, and against the paper's claims."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.experiments.instances import Instance
+from benchmarks.experiments.measurements import COMPARED, Records, closed_through, solved_peps
+
+_STRATEGIES = ("vanilla", "paper", "auto")
+_ORDERINGS = (  # at the last K, the first is claimed to be below the second
+    ("lasso-20x15-fista", "lasso-20x15-ista"),
+    ("lasso-15x20-fista", "lasso-15x20-ista"),
+    ("flow-pdhg-momentum", "flow-pdhg"),
+    ("quadcopter-rho1", "quadcopter-rho0.1"),
+    ("quadcopter-rho1", "quadcopter-rho10"),
+)
+
+
+def faults(instances: list[Instance], records: Records) -> Iterator[str]:
+    """Yield each place where a residual that was reached is above a bound."""
+    for instance in instances:
+        runs = {
+            kind: record
+            for (name, kind), record in records.items()
+            if name == instance.name and "upper" in record
+        }
+        samples = records[instance.name, "samples"]["maximum"]
+        reached = np.max([samples, *(run["lower"] for run in runs.values())], axis=0)
+        bounds = [
+            (kind, *pair) for kind, run in runs.items() for pair in enumerate(run["upper"], 1)
+        ]
+        peps = solved_peps(instance, records, "euclidean")
+        for kind, K, bound in bounds + [("pep", pep["iteration"], pep["bound"]) for pep in peps]:
+            if reached[K - 1] > bound:
+                yield f"{instance.name}: {reached[K - 1]} is reached at K={K}, {kind} has {bound}"
+
+
+def summary(instances: list[Instance], records: Records) -> str:
+    """Return Markdown tables with the numbers that decide each claim."""
+    tables = [
+        [_brackets(instance, records) for instance in instances],
+        [_against_pep(instance, records) for instance in instances],
+        [_ordering(*pair, records) for pair in _ORDERINGS],
+        [_strategies(name, records) for name in COMPARED],
+    ]
+    return "\n\n".join(map(_markdown, tables))
+
+
+def _brackets(instance: Instance, records: Records) -> dict[str, object]:
+    auto = records[instance.name, "auto"]
+    lower, upper = np.array(auto["lower"]), np.array(auto["upper"])
+    shortfall = 1 - np.array(records[instance.name, "samples"]["maximum"]) / lower
+    return {
+        "Instance": instance.name,
+        "Seconds": f"{auto['spent']:.0f}",
+        "Closed through K": f"{closed_through(auto)} of {len(lower)}",
+        "Bracket at the last K": _last_bracket(instance.name, records),
+        "Samples fall short by up to": f"{shortfall.max():.0%}",
+        "K proved worse than an earlier K": (lower > np.minimum.accumulate(upper)).sum(),
+    }
+
+
+def _against_pep(instance: Instance, records: Records) -> dict[str, object]:
+    radius = records[instance.radius_of, "radius"]
+    row: dict[str, object] = {"Instance": instance.name}
+    row["Radius: found, proved"] = radius.get("error") or "{found:.3g}, {euclidean:.3g}".format(
+        **radius
+    )
+    upper = records[instance.name, "auto"]["upper"]
+    for title, size, key in (
+        ("PEP / upper", "euclidean", "bound"),
+        ("At the distance found", "found", "bound"),
+        ("And over sqrt(d)", "found", "scaled"),
+    ):
+        peps = solved_peps(instance, records, size)
+        row.setdefault("Largest K solved", peps[-1]["iteration"] if peps else "none")
+        row[title] = f"{peps[-1][key] / upper[peps[-1]['iteration'] - 1]:.3g}" if peps else ""
+    unsolved = [p for p in records[instance.name, "pep"]["bounds"] if p["status"] != "solved"]
+    row["SDPs not solved"] = ", ".join(f"K={p['iteration']} {p['status']}" for p in unsolved)
+    return row
+
+
+def _ordering(first: str, second: str, records: Records) -> dict[str, object]:
+    low, high = records[first, "auto"], records[second, "auto"]
+    verdict = "undecided"
+    if low["upper"][-1] < high["lower"][-1]:
+        verdict = "holds"
+    elif low["lower"][-1] >= high["upper"][-1]:
+        verdict = "fails"
+    return {
+        "Claim": f"{first} below {second} at K={len(low['upper'])}",
+        "First": _last_bracket(first, records),
+        "Second": _last_bracket(second, records),
+        "Verdict": verdict,
+    }
+
+
+def _strategies(name: str, records: Records) -> dict[str, object]:
+    runs = {strategy: records[name, strategy] for strategy in _STRATEGIES}
+    return {"Closed through": name} | {
+        strategy: f"K={closed_through(run)} in {run['spent']:.0f} s"
+        for strategy, run in runs.items()
+    }
+
+
+def _last_bracket(name: str, records: Records) -> str:
+    auto = records[name, "auto"]
+    return f"{auto['lower'][-1]:.3g} to {auto['upper'][-1]:.3g}"
+
+
+def _markdown(rows: list[dict[str, object]]) -> str:
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,135 @@
+"""The performance estimation (PEP) bound: the worst case over a whole class of functions."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import math
+import warnings
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from pyomo_fov._algorithms.method import Method, Recipe
+from pyomo_fov._core.arrays import as_count, as_number
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError, SolverError
+from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.trace import trace
+from pyomo_fov._problems.forms import width_range
+from pyomo_fov._theory.rates import curvatures
+
+PepStatus: TypeAlias = Literal["solved", "inaccurate", "time_limit", "failed"]
+
+_MAX_ITERATIONS = 100  # the SDP's memory grows with the fourth power
+_PROXIMAL_GRADIENT = ("ista", "fista", "gradient_descent", "projected_gradient")
+_CLARABEL = {
+    "tol_gap_abs": 1e-7,
+    "tol_gap_rel": 1e-5,
+    "tol_feas": 1e-7,
+    "static_regularization_constant": 1e-7,  # at its default, most of these fail from K = 7 on
+    "max_threads": 1,
+}
+_ACCURACY = 1e-2  # of the squared residual, for a result to count as solved
+
+
+@dataclass(frozen=True, kw_only=True)
+class PepBound:
+    """The outcome of one SDP. Unless `status` is `"solved"`, `bound` and `scaled` are None.
+
+    Attributes:
+        bound: On the Euclidean norm of the residual, and so on its largest entry.
+        scaled: `bound` over the square root of the residual's size. It is not a bound, but the
+            least that the largest entry of a residual with that norm can be.
+    """
+
+    iteration: int
+    status: PepStatus
+    bound: float | None
+    scaled: float | None
+    seconds: float
+
+
+def pep(
+    problem: VerificationProblem, iteration: int, *, radius: float, time_limit: float | None = None
+) -> PepBound:
+    """Bound the residual after `iteration` iterations by a semidefinite program.
+
+    It covers every problem with the same extreme eigenvalues of `P` and norm of `A`, for ISTA,
+    FISTA, (projected) gradient descent, PDHG with or without momentum, and ADMM.
+
+    Args:
+        radius: The Euclidean distance from a start to a solution: `radius(problem).euclidean`.
+        time_limit: Seconds, after which the SDP solver stops at the end of its current step.
+    """
+    deadline = Deadline(None if time_limit is None else as_number(time_limit, "time_limit"))
+    iteration = as_count(iteration, "iteration", _MAX_ITERATIONS)
+    radius, method = as_number(radius, "radius"), _checked_method(problem)
+    if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
+        raise SolverError('pep needs the extra "pep": pip install "pyomo_fov[pep]"')
+    program, unit = _program(method, iteration)
+    status, squared = _solve(program, deadline)
+    bound = scaled = None
+    if status == "solved":
+        bound = radius * unit * math.sqrt(squared)
+        scaled = bound / math.sqrt(trace(problem, 1).residual_size)
+    return PepBound(
+        iteration=iteration, status=status, bound=bound, scaled=scaled, seconds=deadline.elapsed
+    )
+
+
+def _checked_method(problem: VerificationProblem) -> Method:
+    origin = getattr(problem, "_origin", None)
+    known = (*_PROXIMAL_GRADIENT, "pdhg", "admm")
+    if not isinstance(origin, Recipe) or origin.algorithm not in known:
+        raise ProblemError(f"pep needs a problem made by one of {', '.join(known)}")
+    if origin.settings.get("restart") or origin.settings.get("halpern"):
+        raise ProblemError("pep does not cover pdhg with restart or halpern")
+    if origin.settings["measure"] != "kkt":
+        raise ProblemError(f'pep needs the measure "kkt", not {origin.settings["measure"]!r}')
+    rows = origin.method.rows
+    if rows is not None and (width_range(rows, problem.parameters)[0] < 0).any():
+        raise ProblemError("pep needs l(x) <= u(x) on the whole box around the parameters")
+    return origin.method
+
+
+def _program(method: Method, iteration: int) -> tuple[Any, float]:
+    """Return the SDP for a step size of 1, and the factor that its residual needs."""
+    from pyomo_fov.baselines import _programs
+
+    (mu, L), settings = curvatures(method.family), method.settings
+    if method.name in _PROXIMAL_GRADIENT:
+        eta, accelerated = settings["step"], method.name == "fista"
+        return _programs.proximal_gradient(iteration, eta * mu, eta * L, accelerated), 1 / eta
+    assert method.rows is not None
+    A = method.rows.A
+    norm = float(np.linalg.norm(A, 2))
+    if method.name == "pdhg":
+        eta, momentum = settings["step"], settings["momentum"]
+        return _programs.pdhg(iteration, eta * mu, eta * L, eta * norm, momentum), 1 / eta
+    rho, sigma = settings["rho"], settings["sigma"]
+    general = None if np.array_equal(A, np.eye(len(A))) else norm
+    return _programs.admm(iteration, mu / rho, L / rho, sigma / rho, general, rho), 1.0
+
+
+def _solve(program: Any, deadline: Deadline) -> tuple[PepStatus, float]:
+    import cvxpy
+
+    # Both libraries complain about inaccuracy, which the status reports.
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        try:
+            dual = program.solve(
+                verbose=0, solver="CLARABEL", time_limit=deadline.remaining, **_CLARABEL
+            )
+        except cvxpy.SolverError:
+            return "time_limit" if deadline.passed else "failed", math.nan
+    solved = program.wrapper.prob
+    if solved.status != cvxpy.OPTIMAL:
+        if deadline.passed:
+            return "time_limit", math.nan
+        return "inaccurate" if solved.status == cvxpy.OPTIMAL_INACCURATE else "failed", math.nan
+    error = max(abs(dual - solved.value), _CLARABEL["tol_gap_abs"])
+    return "solved" if error <= _ACCURACY * dual else "inaccurate", dual + error

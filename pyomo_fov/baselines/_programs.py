@@ -1,0 +1,86 @@
+"""Each algorithm as a performance estimation problem for PEPit.
+
+Everything is measured from a solution, so linear terms drop out and each function has its minimum
+at the origin. The start is at distance 1, and the step size is scaled to 1. Each function returns
+the problem, whose objective is the squared Euclidean norm of the scaled residual.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from PEPit import PEP, Expression, Point, null_expression, null_point
+from PEPit.functions import ConvexFunction
+from PEPit.operators import LinearOperator, SymmetricLinearOperator
+from PEPit.primitive_steps import proximal_step
+
+
+def proximal_gradient(iterations: int, mu: float, L: float, accelerated: bool) -> PEP:
+    program = PEP()
+    hessian, penalty = _quadratic(program, mu, L), _convex(program)
+    z = w = Point()
+    program.set_initial_condition(z**2 <= 1)
+    beta = 1.0
+    for _ in range(iterations):
+        new, subgradient, _ = proximal_step(w - hessian.gradient(w), penalty, 1)
+        new_beta = (1 + math.sqrt(1 + 4 * beta**2)) / 2 if accelerated else 1.0
+        z, w, beta = new, new + (beta - 1) / new_beta * (new - z), new_beta
+    program.set_performance_metric((hessian.gradient(z) + subgradient) ** 2)
+    return program
+
+
+def pdhg(iterations: int, mu: float, L: float, norm: float, momentum: bool) -> PEP:
+    program = PEP()
+    A = program.declare_function(LinearOperator, L=norm)
+    primal, dual = _convex(program), _convex(program)
+    hessian = _quadratic(program, mu, L) if L else None
+
+    def pull(z: Point, y: Point) -> Point:
+        return A.T.gradient(y) + (null_point if hessian is None else hessian.gradient(z))
+
+    z, y = Point(), Point()
+    program.set_initial_condition(z**2 + y**2 <= 1)
+    for k in range(iterations):
+        reach = 1 + 2 * k / (k + 3) if momentum else 1
+        new_z, primal_subgradient, _ = proximal_step(z - pull(z, y), primal, 1)
+        ahead = (1 + reach) * A.gradient(new_z) - reach * A.gradient(z)
+        y, dual_subgradient, _ = proximal_step(y + ahead, dual, 1)
+        z = new_z
+    program.set_performance_metric(
+        (primal_subgradient + pull(z, y)) ** 2 + (dual_subgradient - A.gradient(z)) ** 2
+    )
+    return program
+
+
+def admm(iterations: int, mu: float, L: float, sigma: float, norm: float | None, rho: float) -> PEP:
+    """`mu`, `L` and `sigma` are relative to `rho`. A `norm` of None makes `A` the identity."""
+    program = PEP()
+    hessian, limits = _quadratic(program, mu, L), _convex(program)
+    A = None if norm is None else program.declare_function(LinearOperator, L=norm)
+
+    def transposed(point: Point) -> Point:
+        return point if A is None else A.T.gradient(point)
+
+    z, v = Point(), Point()
+    program.set_initial_condition(z**2 + v**2 <= 1)
+    for _ in range(iterations):
+        w, _, _ = proximal_step(v, limits, 1)
+        # The linear system is solved by naming its solution, and saying what P makes of it.
+        new = Point()
+        dz, dv = new - z, (new if A is None else A.gradient(new)) - w
+        hessian.add_point((new, -sigma * dz - transposed(v + dv - w), Expression()))
+        z, v = new, v + dv
+    program.set_performance_metric(rho**2 * (sigma * dz + transposed(dv)) ** 2 + dv**2)
+    return program
+
+
+def _quadratic(program: PEP, mu: float, L: float) -> Any:
+    """Return the gradient of a quadratic with its minimum at the origin, and curvature in range."""
+    return program.declare_function(SymmetricLinearOperator, mu=mu, L=L)
+
+
+def _convex(program: PEP) -> Any:
+    function = program.declare_function(ConvexFunction)
+    function.add_point((null_point, null_point, null_expression))
+    return function
