@@ -1,4 +1,7 @@
-"""What each subcommand does. Each returns its exit status."""
+"""What each subcommand does. Each returns its exit status.
+
+What only one question needs is imported when it is asked, so that bad input is refused at once.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from pyomo_fov._cli.console import Exit, progress_bar
 from pyomo_fov._cli.outputs import Outputs, Panel
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem
-from pyomo_fov._core.result import Result, result_text
+from pyomo_fov._core.result import Result, result_text, rounded
 from pyomo_fov._files.problem_file import read_problem
 from pyomo_fov._files.result_file import load_result
 from pyomo_fov._report.plots import plot_brackets, plot_tuning, plot_witness
@@ -31,12 +34,11 @@ def demo(arguments: Namespace) -> Exit:
 
 
 def verify_file(arguments: Namespace) -> Exit:
-    if arguments.distance is not None:
-        for flag in ("resume", "later", "measure"):
-            if getattr(arguments, flag) not in (None, False):
-                raise ProblemError(
-                    f"--{flag} is about the residual, so it cannot go with --distance"
-                )
+    for flag in ("resume", "later", "measure"):
+        if arguments.distance is not None and getattr(arguments, flag):
+            raise ProblemError(f"--{flag} is about the residual, so it cannot go with --distance")
+    if arguments.later is not None and arguments.later < 1:
+        raise ProblemError(f"--later must be at least 1, not {arguments.later}")
     problem, outputs = _prepare(arguments)
     iterations = arguments.iterations
     if iterations is None and outputs.earlier is not None:
@@ -48,10 +50,13 @@ def verify_file(arguments: Namespace) -> Exit:
             from pyomo_fov._questions.distance import verify_distance
 
             result = verify_distance(problem, arguments.distance or None, iterations, **options)
-    written = outputs.finish(result, _panels(problem, result, arguments.tolerance))
+    written = outputs.finish(result, _panels(problem, result))
     print(result_text(result, _TABLE_ROWS))
-    if arguments.later is not None:
-        print(_later(problem, result, arguments.later))
+    if arguments.later is not None and not _interrupted(result):
+        from pyomo_fov._theory.later import later_bound
+
+        bound = rounded(later_bound(problem, result, arguments.later), up=True)
+        print(f"At K={arguments.later} and every later K the residual is at most {bound}.")
     if arguments.tolerance is None:
         return _status(Exit.DONE if result.closed else Exit.LIMIT, written, result)
     return _status(_BY_VERDICT[result.verdict], written, result)
@@ -63,7 +68,7 @@ def smallest(arguments: Namespace) -> Exit:
     problem, outputs = _prepare(arguments)
     with _options(arguments, outputs) as options:
         answer = smallest_iterations(problem, iterations=arguments.iterations, **options)
-    written = outputs.finish(answer.result, _panels(problem, answer.result, arguments.tolerance))
+    written = outputs.finish(answer.result, _panels(problem, answer.result))
     print(f"{result_text(answer.result, _TABLE_ROWS)}\n\n{answer!r}")
     unsure = answer.verdict == "verified" and not answer.minimal
     return _status(Exit.LIMIT if unsure else _BY_VERDICT[answer.verdict], written, answer.result)
@@ -72,10 +77,19 @@ def smallest(arguments: Namespace) -> Exit:
 def tune_setting(arguments: Namespace) -> Exit:
     from pyomo_fov._questions.tuning import tune
 
-    problem, outputs = _prepare(arguments)
+    def problem_for(value: Any) -> VerificationProblem:
+        # Read the file again, since a start at a solution depends on the setting.
+        changes = {"measure": arguments.measure, arguments.setting: value}
+        return read_problem(arguments.problem, changes)[0]
+
+    _, outputs = _prepare(arguments)
     with _options(arguments, outputs) as options:
         tuning = tune(
-            problem, arguments.values, arguments.iterations, setting=arguments.setting, **options
+            problem_for,
+            arguments.values,
+            arguments.iterations,
+            setting=arguments.setting,
+            **options,
         )
     written = outputs.finish(tuning, [lambda ax: plot_tuning(tuning, ax=ax)])
     print(repr(tuning))
@@ -85,7 +99,7 @@ def tune_setting(arguments: Namespace) -> Exit:
 
 
 def check_result(arguments: Namespace) -> Exit:
-    problem, _ = read_problem(arguments.problem, arguments.measure)
+    problem, _ = read_problem(arguments.problem, {"measure": arguments.measure})
     audit = check(
         problem,
         load_result(arguments.result),
@@ -100,7 +114,7 @@ def check_result(arguments: Namespace) -> Exit:
 
 
 def _prepare(arguments: Namespace) -> tuple[VerificationProblem, Outputs]:
-    problem, inputs = read_problem(arguments.problem, arguments.measure)
+    problem, inputs = read_problem(arguments.problem, {"measure": arguments.measure})
     return problem, Outputs(arguments, inputs)
 
 
@@ -126,22 +140,18 @@ def _options(arguments: Namespace, outputs: Outputs) -> Iterator[dict[str, Any]]
         yield {**options, "on_progress": on_progress}
 
 
-def _panels(problem: VerificationProblem, result: Result, tolerance: float | None) -> list[Panel]:
+def _panels(problem: VerificationProblem, result: Result) -> list[Panel]:
     return [
-        lambda ax: plot_brackets(result, tolerance=tolerance, ax=ax),
+        lambda ax: plot_brackets(result, ax=ax),
         lambda ax: plot_witness(problem, result, ax=ax),
     ]
 
 
-def _later(problem: VerificationProblem, result: Result, iteration: int) -> str:
-    from pyomo_fov._core.result import rounded
-    from pyomo_fov._theory.later import later_bound
-
-    bound = rounded(later_bound(problem, result, iteration), up=True)
-    return f"At K={iteration} and every later K the residual is at most {bound}."
+def _interrupted(result: Result) -> bool:
+    return any(certificate.status == "interrupted" for certificate in result)
 
 
 def _status(status: Exit, written: bool, *results: Result) -> Exit:
     """A run that was interrupted, or that could not write a file, is not done."""
-    interrupted = any(c.status == "interrupted" for result in results for c in result)
-    return Exit.LIMIT if status == Exit.DONE and (interrupted or not written) else status
+    cut_short = not written or any(map(_interrupted, results))
+    return Exit.LIMIT if status == Exit.DONE and cut_short else status

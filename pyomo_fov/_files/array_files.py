@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import math
 import re
 import struct
@@ -27,6 +28,7 @@ from pyomo_fov._files.limits import (
     MAX_BINARY_ARRAY_BYTES,
     MAX_MTX_LINES,
     MAX_TEXT_ARRAY_BYTES,
+    MAX_VARIABLES,
 )
 from pyomo_fov._files.table import suggestion
 from pyomo_fov._files.text import read_bytes, read_text, reason_of
@@ -35,26 +37,29 @@ _REFERENCE = re.compile(r"(.*\.(npy|npz|mat|mtx|csv))(?::([^:/\\]+))?", re.IGNOR
 _MAT_NUMBER_CLASSES = re.compile(r"double|single|u?int\d+|logical|sparse")
 _MAT_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
 _MAT_COMPRESSED = 15
+_MAT_SPARSE, _MAT_UINT64, _MAT_OPAQUE, _MAT_COMPLEX = 5, 15, 17, 0x800  # in a variable's flags
 _MAT_HEADER_BYTES = 128
+_MAT_HEAD_BYTES = 1024  # enough for a variable's flags, shape and name
 
 
 @dataclass(frozen=True)
 class ArrayFile:
-    """`data.mat:Ad` is the variable `Ad` in `data.mat`."""
+    """`data.mat:Ad` is the variable `Ad` in `data.mat`. `longest` limits its rows and columns."""
 
     path: Path
     kind: str
     variable: str | None
+    longest: int
 
     @classmethod
-    def named(cls, reference: str, folder: Path) -> ArrayFile:
+    def named(cls, reference: str, folder: Path, longest: int) -> ArrayFile:
         match = _REFERENCE.fullmatch(reference.strip())
         if match is None:
             raise ProblemError(
                 f"{reference[:80]!r} is text; give numbers without quotes, or the path of a "
                 ".npy, .npz, .mat, .mtx or .csv file"
             )
-        file = cls(folder / match[1].replace("\\", "/"), match[2].lower(), match[3])
+        file = cls(folder / match[1].replace("\\", "/"), match[2].lower(), match[3], longest)
         if file.variable and file.kind not in ("npz", "mat"):
             raise ProblemError(f"{file.path} holds one array, so leave out ':{file.variable}'")
         return file
@@ -75,10 +80,10 @@ class ArrayFile:
 
     def _stored(self, key: str, other_keys: Collection[str]) -> Any:
         if self.kind == "mtx":
-            return _read_mtx(self.path)
+            return _read_mtx(self.path, self.longest)
         stream = io.BytesIO(read_bytes(self.path, MAX_BINARY_ARRAY_BYTES))
         if self.kind == "npy":
-            return _read_npy(stream, self.path)
+            return _read_npy(stream, self.path, self.longest)
         archive = (_Npz if self.kind == "npz" else _Mat)(stream, self.path)
         names, name = archive.names, self.variable or key
         if self.variable is None and len(names) == 1 and names[0] not in other_keys:
@@ -88,18 +93,18 @@ class ArrayFile:
                 f"{self.path} has no variable {name!r} (pick one as {self.path.name}:NAME); "
                 + (suggestion(name, names[:50]) if names else "it is empty")
             )
-        return archive.read(name)
+        return archive.read(name, self.longest)
 
 
-def _check_shape(shape: tuple[int, ...], path: Path) -> None:
+def _check_shape(shape: tuple[int, ...], path: Path, longest: int) -> None:
     if len(shape) > 2 or min(shape, default=0) < 0:
         raise ProblemError(f"{path} must hold a vector or a matrix, but has shape {shape}")
     entries = math.prod(max(int(size), 1) for size in shape)
     check_limit(f"the number of entries in {path}", entries, MAX_ARRAY_ENTRIES)
+    check_limit(f"the size of the array in {path}", max(shape, default=1), longest)
 
 
 def _dense(stored: Any, path: Path) -> Array:
-    _check_shape(stored.shape, path)
     if stored.dtype.kind not in "biuf":
         raise ProblemError(f"{path} must hold real numbers, not {stored.dtype}")
     if sparse.issparse(stored):
@@ -109,7 +114,7 @@ def _dense(stored: Any, path: Path) -> Array:
     return np.asarray(stored, dtype=float)
 
 
-def _read_npy(stream: IO[bytes], path: Path) -> Any:
+def _read_npy(stream: IO[bytes], path: Path, longest: int) -> Any:
     major, _ = npy.read_magic(stream)
     length = int.from_bytes(stream.read(2 if major == 1 else 4), "little")
     check_limit(f"the size in bytes of the header of {path}", length, 10_000)
@@ -119,7 +124,7 @@ def _read_npy(stream: IO[bytes], path: Path) -> Any:
     )
     if dtype.hasobject:
         raise ProblemError(f"{path} holds pickled Python objects, which are never loaded")
-    _check_shape(shape, path)
+    _check_shape(shape, path, longest)
     size = math.prod(shape) * dtype.itemsize
     check_limit(f"the size in bytes of the array in {path}", size, MAX_BINARY_ARRAY_BYTES)
     stream.seek(0)
@@ -138,85 +143,110 @@ class _Npz:
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise ValueError("it is not compressed as NumPy does it")
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str, longest: int) -> Any:
         if not self._is_sparse:
-            return self._member(name)
+            return self._member(name, longest)
         unpacked = sum(member.file_size for member in self._zip.infolist())
         check_limit(f"the unpacked size of {self._path}", unpacked, MAX_BINARY_ARRAY_BYTES)
+        _check_shape(tuple(self._member("shape", 2).tolist()), self._path, longest)
         for member in self._members:  # SciPy would load them with no look at their headers
-            self._member(member)
-        _check_shape(tuple(self._member("shape")[:3].tolist()), self._path)
+            self._member(member, MAX_ARRAY_ENTRIES)
         self._stream.seek(0)
         return sparse.load_npz(self._stream)
 
-    def _member(self, name: str) -> Any:
+    def _member(self, name: str, longest: int) -> Any:
         with self._zip.open(f"{name}.npy") as stream:
-            return _read_npy(stream, self._path)
+            return _read_npy(stream, self._path, longest)
 
 
 class _Mat:
-    """Numeric variables from MATLAB, Octave or `scipy.io.savemat`."""
+    """Numeric variables from MATLAB, Octave or `scipy.io.savemat`.
+
+    SciPy unpacks whatever it is given and trusts the sizes and types in it, so it gets one
+    variable at a time, unpacked and vetted.
+    """
 
     def __init__(self, stream: IO[bytes], path: Path) -> None:
         from scipy.io import matlab
 
-        self._stream, self._path = stream, path
         if matlab.matfile_version(stream)[0] != 1:
             raise ProblemError(f"{path} is not in format 5 to 7; in MATLAB, save it with '-v7'")
-        self._variables = {name: (shape, kind) for name, shape, kind in matlab.whosmat(stream)}
+        self._path, self._header = path, stream.read(_MAT_HEADER_BYTES)
+        self._tag = struct.Struct("<II" if self._header.endswith(b"IM") else ">II")
+        self._stream, self._variables = stream, {}
+        for count in itertools.count():
+            position = stream.tell()
+            if not (tag := stream.read(self._tag.size)):
+                break
+            check_limit(f"the number of variables in {path}", count + 1, MAX_VARIABLES)
+            head = self._element(position, _MAT_HEAD_BYTES)
+            if self._flags(head) & 0xFF != _MAT_OPAQUE:  # such as an `ss` model; it has no shape
+                name, shape, kind = matlab.whosmat(io.BytesIO(self._header + head))[0]
+                self._variables[name] = shape, kind, position
+            stream.seek(position + len(tag) + self._tag.unpack(tag)[1])
         self.names = list(self._variables)
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str, longest: int) -> Any:
         from scipy.io import matlab
 
-        shape, kind = self._variables[name]
+        shape, kind, position = self._variables[name]
         if not _MAT_NUMBER_CLASSES.fullmatch(kind):
             raise ProblemError(f"{name} in {self._path} is a {kind}; save it as a plain matrix")
-        _check_shape(shape, self._path)
-        alone = dict(matlab.varmats_from_mat(self._stream))[name].getvalue()
-        return matlab.loadmat(io.BytesIO(self._checked(alone, math.prod(shape))))[name]
+        _check_shape(shape, self._path, longest)
+        room = min(24 * math.prod(shape) + 100_000, MAX_BINARY_ARRAY_BYTES)
+        element = self._element(position, room)
+        if len(element) >= room:
+            raise ValueError("a variable holds more than its header says")
+        self._vet(element)
+        return matlab.loadmat(io.BytesIO(self._header + element))[name]
 
-    def _checked(self, data: bytes, entries: int) -> bytes:
-        """Unpack a file of one variable, and vet the tags: SciPy trusts their types and sizes."""
-        header, element = data[:_MAT_HEADER_BYTES], data[_MAT_HEADER_BYTES:]
-        tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
-        if tag.unpack_from(element)[0] == _MAT_COMPRESSED:
-            room = min(24 * entries + 100_000, MAX_BINARY_ARRAY_BYTES)
-            unpacker = zlib.decompressobj()
-            element = unpacker.decompress(element[tag.size :], room)
-            if len(element) == room:
-                raise ValueError("it unpacks to more than its header says")
-        flags = tag.unpack_from(element, 2 * tag.size)[0]
-        if flags & 0x800:
+    def _element(self, position: int, most_bytes: int) -> bytes:
+        """Return the first bytes of a variable, unpacked and with its tag."""
+        self._stream.seek(position)
+        tag = self._stream.read(self._tag.size)
+        kind, size = self._tag.unpack(tag)
+        data = self._stream.read(min(size, 2 * most_bytes))
+        if kind == _MAT_COMPRESSED:
+            return zlib.decompressobj().decompress(data, most_bytes)
+        return tag + data
+
+    def _flags(self, element: bytes) -> int:
+        return int(self._tag.unpack_from(element, 2 * self._tag.size)[0])
+
+    def _vet(self, element: bytes) -> None:
+        flags, step = self._flags(element), self._tag.size
+        if flags & _MAT_COMPLEX:
             raise ProblemError(f"{self._path} must hold real numbers, not complex ones")
-        if not 5 <= flags & 0xFF <= 15:  # from sparse to uint64
+        if not _MAT_SPARSE <= flags & 0xFF <= _MAT_UINT64:
             raise ValueError("a variable is not of a numeric class")
-        position = 3 * tag.size
-        for _ in range(5 if flags & 0xFF == 5 else 3):  # shape, name, (indices, starts,) values
-            kind, size = tag.unpack_from(element, position)
-            position += tag.size
+        position = 3 * step
+        parts = 5 if flags & 0xFF == _MAT_SPARSE else 3  # shape, name, (indices, starts,) values
+        for _ in range(parts):
+            kind, size = self._tag.unpack_from(element, position)
+            position += step
             if not kind >> 16:  # otherwise the data is inside the tag
-                position += size + -size % tag.size
-            if kind & 0xFFFF not in _MAT_NUMBER_TYPES or position >= len(element) + tag.size:
+                position += size + -size % step
+            if kind & 0xFFFF not in _MAT_NUMBER_TYPES or position >= len(element) + step:
                 raise ValueError("a variable is damaged")
-        return header + element
 
 
-def _read_mtx(path: Path) -> Any:
+def _read_mtx(path: Path, longest: int) -> Any:
     from scipy.io import mminfo, mmread
 
     text = read_text(path, MAX_TEXT_ARRAY_BYTES, errors="replace")
     check_limit(f"the number of lines in {path}", text.count("\n"), MAX_MTX_LINES)
-    banner, *rest = text.strip().split("\n")
-    sizes, *body = [line for line in map(str.strip, rest) if line[:1] not in ("", "%")] or [""]
-    head = f"{banner.lower().replace('%%matrixmarket', '%%MatrixMarket')}\n{sizes}\n"
-    head = head.replace("integer", "real")  # SciPy would cut 1.5 down to 1
+    banner = text.lstrip().partition("\n")[0]
+    lines = (match[1] for match in re.finditer(r"^[ \t]*+([^%\n].*)", text, re.MULTILINE))
+    sizes = next(lines, "")
+    head = f"{banner}\n{sizes}\n"
+    head = re.sub("(?i)integer", "real", head)  # SciPy would cut 1.5 down to 1
     rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(head.encode()))
-    _check_shape((rows, columns), path)
+    _check_shape((rows, columns), path, longest)
     if field == "complex" or not rows * columns or (symmetry != "general" and rows != columns):
         raise ValueError(f"it cannot be a {field} {symmetry} matrix of {rows} by {columns}")
     if layout == "array" and symmetry != "general":
         entries = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
+    body = list(lines)
     if len(body) != entries:
         raise ValueError(f"its header promises {entries:,} entries, but it has {len(body):,}")
     # SciPy ignores the rest of a line, and so would read 1,5 as 1.

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._files.limits import MAX_ARRAY_ENTRIES, MAX_CSV_LINES, MAX_TEXT_ARRAY_BYTES
+from pyomo_fov._files.limits import MAX_ARRAY_ENTRIES, MAX_CSV_OTHER_LINES, MAX_TEXT_ARRAY_BYTES
 from pyomo_fov._files.table import suggestion
 from pyomo_fov._files.text import read_text
 
@@ -36,20 +36,21 @@ def read_csv(
     *,
     vector: bool = False,
     columns: Sequence[str] | None = None,
-    most_lines: int = MAX_CSV_LINES,
+    most_rows: int = MAX_DIMENSION,
 ) -> tuple[Array, list[str] | None]:
     """Return the numbers and the header, if there is one. `columns` picks from a header."""
-    lines = _lines(path, most_lines)
+    lines = _lines(path, most_rows + MAX_CSV_OTHER_LINES)
     delimiter = _delimiter(lines[-1][1])
     rows = _rows(lines, delimiter, path)
     header, first = _header_and_first_row(rows, path)
     width = len(header or _trimmed(first[1]))
+    data = [text for number, text in lines if number >= first[0]]
+    check_limit(f"the number of rows in {path}", len(data), most_rows)
     if delimiter == ",":
-        data = [text for number, text in lines if number >= first[0]]
         _refuse_one_column_with_commas(data, header, vector, path)
     wanted = _wanted(header, width, columns, path)
     check_limit(f"the number of columns in {path}", len(wanted), MAX_DIMENSION)
-    check_limit(f"the number of entries in {path}", len(lines) * len(wanted), MAX_ARRAY_ENTRIES)
+    check_limit(f"the number of entries in {path}", len(data) * len(wanted), MAX_ARRAY_ENTRIES)
 
     values, spellings = array("d"), _Spellings(path)
     for number, cells in itertools.chain([first], rows):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,11 +37,11 @@ _SET_KEYS = ("lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
 
 def load(path: str | os.PathLike[str]) -> VerificationProblem:
     """Read a TOML or JSON problem file. The array files that it names are found from its folder."""
-    return read_problem(Path(path))[0]
+    return read_problem(Path(path), {})[0]
 
 
-def read_problem(path: Path, measure: str | None = None) -> tuple[VerificationProblem, list[Path]]:
-    """Return the problem, with `measure` in place of the file's, and every file that was read."""
+def read_problem(path: Path, changes: Mapping[str, Any]) -> tuple[VerificationProblem, list[Path]]:
+    """Return the problem, with `changes` to its algorithm's keys, and every file that was read."""
     top, values = Table(read_document(path, MAX_PROBLEM_BYTES)), Values(path)
     if "certificates" in top:
         raise ProblemError(f"{path} is a result file, not a problem file")
@@ -49,17 +50,15 @@ def read_problem(path: Path, measure: str | None = None) -> tuple[VerificationPr
     iterations = None
     if "iterations" in top:
         iterations = as_count(top.get("iterations", int), "iterations", MAX_ITERATIONS)
-    algorithm = top.table("algorithm")
-    if measure is not None:
-        algorithm.entries["measure"] = measure
+    algorithm = Table({**top.get("algorithm", dict), **Table(dict(changes)).entries}, "algorithm")
     function, settings = _algorithm(algorithm, values)
     family = _family(top.table("problem"), values)
     parameters, names = _parameters(top.table("parameters"), values, family.parameter_size or None)
+    family = replace(family, parameter_names=names)
     with blamed(algorithm.name, ("measure", *ALGORITHMS[function.__name__].settings)):
         problem = function(family, parameters, iterations=iterations, **settings)
     if "start" in top:
         problem = rebuild(problem, start=_start(top.table("start"), values, problem))
-    object.__setattr__(problem, "parameter_names", names)
     object.__setattr__(problem, "_file_hash", values.hash())
     return problem, values.files
 
@@ -79,8 +78,10 @@ def _algorithm(
             kind = argument.annotation.partition(" ")[0]  # "int | None" is read as an int
             if key == "measure":
                 settings[key] = table.choice(key, MEASURES)
-            elif kind in ("bool", "int"):
-                settings[key] = table.get(key, bool if kind == "bool" else int)
+            elif kind == "bool":
+                settings[key] = table.get(key, bool)
+            elif kind == "int":
+                settings[key] = as_count(table.get(key, int), table.field(key), 2**53, least=0)
             else:
                 settings[key] = values.array(table, key)
             if not np.array_equal(settings[key], argument.default):
@@ -183,7 +184,7 @@ def _start(table: Table, values: Values, problem: Any) -> Any:
     table.allow([*zeros, *(f"{name}_x" for name in zeros), "solution_at"])
     if "solution_at" not in table:
         return {name: _part(table, values, name, len(zero), size) for name, zero in zeros.items()}
-    from pyomo_fov._questions.warm_start import solution_at
+    from pyomo_fov._questions.warm_start import solution_at  # slow to import
 
     field = table.field("solution_at")
     if len(table.entries) > 1:

@@ -12,7 +12,7 @@ from typing import Any
 
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import check_limit
-from pyomo_fov._files.limits import MAX_BRACKETS, MAX_NESTING
+from pyomo_fov._files.limits import MAX_LIST_ENTRIES, MAX_NESTING, MAX_OBJECTS
 
 _MARKS = (  # UTF-32 comes first, as its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -60,8 +60,10 @@ def read_document(path: Path, limit: int, *, json_only: bool = False) -> dict[st
     if not text.strip():
         raise ProblemError(f"{path} is empty")
     is_json = json_only or path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    brackets = text.count("[") + text.count("{")
-    check_limit(f"the number of brackets in {path}", brackets, MAX_BRACKETS)
+    objects = text.count("[") + text.count("{") + text.count('"') // 2
+    check_limit(f"the number of lists, tables and strings in {path}", objects, MAX_OBJECTS)
+    longest = max(piece.count(",") for piece in text.split("["))
+    check_limit(f"the length of a list in {path}", longest, MAX_LIST_ENTRIES)
     try:
         if not is_json and _DEEP_KEY.search(text):
             raise RecursionError

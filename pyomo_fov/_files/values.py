@@ -14,7 +14,7 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
 from pyomo_fov._files.array_files import ArrayFile
 from pyomo_fov._files.csv_arrays import read_csv
-from pyomo_fov._files.limits import MAX_SAMPLE_LINES
+from pyomo_fov._files.limits import MAX_SAMPLES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._problems.checks import INFINITE_FROM
 
@@ -39,8 +39,7 @@ class Values:
         if isinstance(value, str) and value.lower() not in _INFINITIES:
             with blamed(field):
                 vector = key not in (*_MATRICES, *_COSTS)
-                value = self._file(value).read(key, table.entries, vector=vector)
-            check_limit(f"the size of {field}", max(value.shape, default=1), MAX_DIMENSION)
+                value = self._file(value, MAX_DIMENSION).read(key, table.entries, vector=vector)
             if key not in _MATRICES:
                 value = value.squeeze()  # MATLAB and CSV have only matrices
         else:
@@ -53,12 +52,12 @@ class Values:
         """Return one sample in each row, and the names of the columns, from a header if need be."""
         value, field = table.get("samples", object), table.field("samples")
         if not isinstance(value, str):
-            rows = _inline(value, field, None, depth=2, longest=MAX_SAMPLE_LINES)
+            rows = _inline(value, field, None, depth=2, longest=MAX_SAMPLES)
             return as_array(rows, field), names
         with blamed(field):
-            file = self._file(value)
+            file = self._file(value, MAX_SAMPLES)
             if file.kind == "csv":
-                rows, header = read_csv(file.path, columns=names, most_lines=MAX_SAMPLE_LINES)
+                rows, header = read_csv(file.path, columns=names, most_rows=MAX_SAMPLES)
                 if header and "\N{REPLACEMENT CHARACTER}" in "".join(header):
                     raise ProblemError(f"the header of {file.path} is not UTF-8; save it as that")
                 names = tuple(header) if header else names
@@ -83,8 +82,8 @@ class Values:
     def hash(self) -> str:
         return hashlib.sha256(json.dumps(self._digests, sort_keys=True).encode()).hexdigest()
 
-    def _file(self, reference: str) -> ArrayFile:
-        file = ArrayFile.named(reference, self.files[0].parent)
+    def _file(self, reference: str, longest: int) -> ArrayFile:
+        file = ArrayFile.named(reference, self.files[0].parent, longest)
         self.files.append(file.path)
         return file
 

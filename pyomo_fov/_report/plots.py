@@ -9,10 +9,11 @@ import numpy as np
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.result import Result, printable, quantity_of
-from pyomo_fov._questions.answers import Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from pyomo_fov._questions.answers import Tuning
 
 _PROVED, _REACHED, _DROPPED = "tab:blue", "tab:orange", "tab:gray"
 

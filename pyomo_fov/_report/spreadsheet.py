@@ -5,23 +5,25 @@ from __future__ import annotations
 import csv
 import io
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Certificate, Result, entry_names, printable
-from pyomo_fov._questions.answers import Tuning
 from pyomo_fov._report.writing import write_atomically
+
+if TYPE_CHECKING:
+    from pyomo_fov._questions.answers import Tuning
 
 _COLUMNS = ("iteration", "lower", "upper", "status", "method")
 
 
 def save_csv(result: Result | Tuning, path: str | os.PathLike[str]) -> None:
     """Write a row for each K with its bracket and worst parameter; of a tuning, for each value."""
-    if isinstance(result, Tuning):
+    if isinstance(result, Result):
+        header, rows = [*_COLUMNS, *entry_names(result)], [_row(c) for c in result]
+    elif hasattr(result, "candidates"):
         header = [result.setting, *_COLUMNS, *entry_names(result.best.result)]
         rows = [[each.value, *_row(c)] for each in result.candidates for c in each.result]
-    elif isinstance(result, Result):
-        header, rows = [*_COLUMNS, *entry_names(result)], [_row(c) for c in result]
     else:
         raise ProblemError(f"save_csv needs a Result or a Tuning, not a {type(result).__name__}")
     text = io.StringIO()

@@ -31,12 +31,14 @@ class Audit:
     """What `check` found. It is true if there is no fault.
 
     Attributes:
-        confirmed: Each K whose upper bound was proved again on the solver.
+        confirmed: Each K whose upper bound was proved again.
+        by_milp: Those of them that took the MILP. Its intervals and LPs were enough for the rest.
         inconclusive: Each K whose upper bound the solver neither proved nor refuted.
     """
 
     faults: tuple[str, ...]
     confirmed: tuple[int, ...] = ()
+    by_milp: tuple[int, ...] = ()
     inconclusive: tuple[int, ...] = ()
 
     @property
@@ -56,7 +58,11 @@ class Audit:
             "search found nothing above an upper bound."
         ]
         if self.confirmed:
-            lines.append(f"The upper bound was proved again at K={_ranges(self.confirmed)}.")
+            how = f"at K={_ranges(self.by_milp)}" if self.by_milp else "at none: LPs were enough"
+            lines.append(
+                f"The upper bound was proved again at K={_ranges(self.confirmed)}; "
+                f"it took the solver's MILP {how}."
+            )
         if self.inconclusive:
             lines.append(
                 f"The new proof was inconclusive at K={_ranges(self.inconclusive)}: those bounds "
@@ -135,7 +141,9 @@ def _start_of(problem: VerificationProblem, certificate: Certificate) -> Any:
             own, fits = claimed, claimed.size == part.size and part.contains(claimed)
         else:
             own = np.ravel(part(certificate.x.copy()) if callable(part) else part)
-            slack = _REPLAY_TOLERANCE * max(np.abs(np.hstack(certificate.start)).max(initial=0), 0)
+            slack = _REPLAY_TOLERANCE * np.abs(np.hstack(parts_of(certificate.start))).max(
+                initial=0
+            )
             fits = claimed.size == own.size and np.allclose(claimed, own, rtol=0, atol=slack)
         if not fits:
             return None
@@ -182,9 +190,6 @@ def _status_faults(problem: VerificationProblem, result: Result, fresh: Result) 
     names = problem.parameter_names
     if names and result.parameter_names and tuple(names) != result.parameter_names:
         yield "the parameters have other names than in the problem"
-    for note in problem.notes:
-        if note not in result.notes and result.versions == fresh.versions:
-            yield f"a note is missing: {note}"
 
 
 def _refutations(traced: tuple[Certificate, ...], other: Result) -> Iterator[str]:
@@ -215,6 +220,7 @@ def _prove_again(
     return Audit(
         faults=tuple(_refutations(traced, proof)),
         confirmed=tuple(confirmed),
+        by_milp=tuple(k for k in confirmed if proof[k].method == "milp"),
         inconclusive=tuple(sorted(set(claims) - set(confirmed))),
     )
 
