@@ -20,7 +20,6 @@ from benchmarks.experiments.measurements import (
 )
 
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#555555"
-_SHARE_LABEL = "entries of the state that the rate bounds better than intervals do"
 
 
 def draw(instances: list[Instance], records: Records, folder: Path) -> None:
@@ -35,6 +34,7 @@ def draw(instances: list[Instance], records: Records, folder: Path) -> None:
             axes.set_title(instance.name, fontsize=10)
             axes.set_xlim(0, (instance.problem.iterations or 0) + 1)
             axes.grid(color="0.92")
+            axes.set_axisbelow(True)
             handles, names = axes.get_legend_handles_labels()
             legend.update(zip(names, handles, strict=True))
         for row in grid:
@@ -97,6 +97,10 @@ def _closing_times(axes: Any, record: Record, colour: str, label: str) -> None:
 
 
 def _shares(axes: Any, instance: Instance, records: Records) -> None:
-    shares = np.array(records[instance.name, "theory"]["shares"], dtype=float)
-    axes.plot(np.arange(len(shares)) + 1, shares, color=_BLUE, marker=".", label=_SHARE_LABEL)
+    for kind, colour, label in (
+        ("theory", _BLUE, "with intervals alone"),
+        ("theory-obbt", _GREEN, "with OBBT on the stages before"),
+    ):
+        shares = np.array(records[instance.name, kind]["shares"], dtype=float)
+        axes.plot(np.arange(len(shares)) + 1, shares, color=colour, marker=".", label=label)
     axes.set_ylim(-0.05, 1.05)

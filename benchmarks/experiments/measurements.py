@@ -33,10 +33,12 @@ class Task(NamedTuple):
 def plan(instances: list[Instance], workers: int) -> list[Task]:
     """List the tasks. Time that one leaves unused goes to those after it."""
     everyone, compared = instances, [i for i in instances if i.name in COMPARED]
+    rated = [i for i in instances if i.has_rate]
     kinds: list[tuple[str, float, list[Instance], Callable[..., Record]]] = [
         ("samples", 0.1, everyone, _samples),
         ("auto", 24, everyone, partial(_verify, workers=workers)),
-        ("theory", 5, [i for i in instances if i.has_rate], partial(_paper, without=["milp"])),
+        ("theory", 3, rated, partial(_paper, without=["witness_search", "cuts", "milp", "obbt"])),
+        ("theory-obbt", 4, rated, partial(_paper, without=["witness_search", "cuts", "milp"])),
         ("vanilla", 15, compared, partial(_verify, strategy="vanilla")),
         ("paper", 15, compared, _paper),
         ("radius", 18, [i for i in instances if i.radius_of == i.name], _radius),

@@ -40,6 +40,8 @@ def multiplier_ranges(
     H = (np.vstack([rows.u_x, -rows.l_x])[used] * x_radius)[:, free]
     row_scale = np.abs(np.c_[G, H]).max(axis=1, initial=0.0)
     row_scale[row_scale == 0] = 1.0
+    # A limit that is out of reach has no multiplier, and may as well be nearer.
+    h = np.minimum(h[used], np.abs(np.c_[G, H]).sum(axis=1) + row_scale)
     g = z_radius * (rows.P @ z_centre + q)
     spread = z_radius * (np.abs(rows.P) @ z_radius + np.abs(rows.q_x) @ x_radius)
     cost_scale = (np.abs(g) + spread).max() or 1.0
@@ -52,7 +54,7 @@ def multiplier_ranges(
     face_scale = face_scale[face_scale > 0]
 
     model = _conditions(
-        np.c_[G, H, h[used]] / row_scale[:, None],
+        np.c_[G, H, h] / row_scale[:, None],
         np.c_[F, f] / face_scale[:, None],
         g / cost_scale,
         spread / cost_scale,

@@ -20,7 +20,8 @@ from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP, row_label
 from pyomo_fov._theory.contraction import NoRate, enclosed
-from pyomo_fov._theory.decay import BoxNorm, largest_moves
+from pyomo_fov._theory.decay import largest_moves
+from pyomo_fov._theory.fit import BoxNorm
 from pyomo_fov._theory.rates import contraction_of
 from pyomo_fov._theory.solutions import solution_sizes
 
@@ -60,7 +61,7 @@ def by_solutions(
         raise NoRadius("a lower limit may exceed its upper limit, and then there is no solution")
     z = _solutions(family, parameters)
     ranges = [Box(parameters.lower, parameters.upper), Box(z.lower, z.upper)]
-    if isinstance(family, QP) and len(family.A):
+    if isinstance(family, QP) and len(family.A) and start_names != ["z"]:
         ranges.append(_multipliers(family, parameters, z, deadline))
     p, n = parameters.size, len(z.lower)
 

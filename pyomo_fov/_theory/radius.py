@@ -30,8 +30,8 @@ from pyomo_fov._theory.fixed_points import NoRadius, by_contraction, by_solution
 Basis: TypeAlias = Literal["contraction", "solutions", "fixed_points", "user_rate"]
 
 _CHORDS_OF_A_SQUARE = 2  # on each side of zero
-_SETTLED = 1e-9  # a move this small, relative to the state, ends a simulated run
-_AGREEMENT = 1e-4  # how far a settled run may be from its fixed point, relative to the radius
+_SETTLED = 1e-7  # a move this small, relative to the state, ends a simulated run
+_AGREEMENT = 1e-3  # how far a settled run may be from its fixed point, relative to the radius
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +72,7 @@ def radius(
     Raises:
         ProblemError: No box can be derived, as when an LP's multipliers are unbounded.
     """
+    from pyomo_fov._milp.program import CannotBuild
     from pyomo_fov._milp.radius import FixedPoints
 
     if not isinstance(problem, VerificationProblem):
@@ -84,7 +85,10 @@ def radius(
     box = _mapped_into_itself(graph, domain, box)
     reached = _settled_offsets(graph, domain, box, deadline.share(0.1))[measured]
 
-    points = FixedPoints(graph, domain.region, box, measured)
+    try:
+        points = FixedPoints(graph, domain.region, box, measured)
+    except CannotBuild as reason:
+        raise NoRadius(f"there is no radius, as its MILP cannot be built: {reason}") from None
     points.tighten(deadline.share(0.3))
     bounds = []
     for power, chords, share in ((1, 1, 0.4), (2, _CHORDS_OF_A_SQUARE, 1.0)):
@@ -94,7 +98,7 @@ def radius(
         found = np.linalg.norm(reached, power, axis=0).max(initial=0.0)
         if total is None and basis == "fixed_points" and not reached.size:
             raise ProblemError("fixed_points holds no fixed point")
-        bound = -1.0 if total is None else max(total, 0.0) ** (1 / power)
+        bound = -math.inf if total is None else max(total, 0.0) ** (1 / power)
         if bound < (1 - _AGREEMENT) * found - _SETTLED * box.magnitude.max():
             message = f"{solver} gave a radius that a run contradicts, so a wider one is returned"
             warnings.warn(message, VerificationWarning, stacklevel=2)
@@ -159,7 +163,7 @@ def _settled_offsets(graph: Graph, domain: Domain, box: Interval, deadline: Dead
     with np.errstate(over="ignore", invalid="ignore"):
         for stage, signals in simulate(endless, points):
             end = signals[graph.state_signals]
-            settled = np.abs(stage.state(signals) - end).max(axis=0) < _SETTLED * abs(end).max(
+            settled = np.abs(stage.state(signals) - end).max(axis=0) <= _SETTLED * abs(end).max(
                 axis=0
             )
             if settled.all() or deadline.passed:

@@ -117,6 +117,13 @@ def test_a_missing_later_bound_is_explained(make, reason):
         fov.later_bound(problem, fov.verify(problem, 2, **ONLY_THEORY), 10)
 
 
+def test_a_residual_entry_that_cancels_to_rounding_does_not_spoil_the_later_bound():
+    family = fov.qp(np.diag(np.linspace(0.1, 1, 150)), q_x=np.eye(150, 3), z_min=-1, z_max=1)
+    problem = fov.projected_gradient(family, fov.Box([0, 0, 0], [1, 1, 1]))
+    result = fov.verify(problem, 1, without=TECHNIQUES)
+    assert 0.9**100 <= fov.later_bound(problem, result, 100) <= 3 * 0.9**100
+
+
 def test_a_later_bound_needs_the_problems_own_result():
     other = fov.verify(fov.ista(*lasso(np.random.default_rng(0), 5)), 2, **ONLY_THEORY)
     with pytest.raises(fov.ProblemError, match="different problem"):
