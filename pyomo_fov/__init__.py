@@ -30,3 +30,27 @@ __all__ = [
     "stack",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name.startswith("_") or name in ("steps", "examples", "baselines"):
+        raise AttributeError(name)
+    import importlib
+
+    for layer in (
+        "_problems",
+        "_algorithms",
+        "_milp",
+        "_theory",
+        "_questions",
+        "_frontends",
+        "_files",
+        "_report",
+    ):
+        try:
+            module = importlib.import_module(f"pyomo_fov.{layer}")
+        except ImportError:
+            continue
+        if name in getattr(module, "__all__", ()):
+            return getattr(module, name)
+    raise AttributeError(name)

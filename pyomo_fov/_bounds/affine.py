@@ -104,16 +104,20 @@ class Symbols:
     def columns(self) -> int:
         return int(self.used.max())
 
-    def absorb(self, forms: Forms, chosen: Mask, cause: Forms) -> None:
-        """Turn the radius of the chosen rows into new symbols, so that it can cancel later."""
+    def absorb(self, forms: Forms, chosen: Mask, cause: Forms | None = None) -> None:
+        """Turn the radius of the chosen rows into new symbols, so that it can cancel later.
+
+        A radius without a cause is rounding, for which no input is to blame.
+        """
         rows, boxes = np.nonzero(chosen)
         if not len(rows):
             return
-        shares = self.shares(cause.terms[rows, :, boxes], boxes)
         columns = (self.used + np.cumsum(chosen, axis=0) - 1)[rows, boxes]
         self.used += chosen.sum(axis=0)
         self._make_room()
-        self.blame[boxes, columns] = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
+        if cause is not None:
+            shares = self.shares(cause.terms[rows, :, boxes], boxes)
+            self.blame[boxes, columns] = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
         forms.widen(self.room)
         forms.terms[rows, columns, boxes] = forms.radius[rows, boxes]
         forms.radius[rows, boxes] = 0.0

@@ -51,7 +51,7 @@ def residual_drift(
             reach = computed.lower[:, None] - distance, computed.upper[:, None] + distance
             least, greatest = slope_range(layer.function, *reach)
             output = argument.through_slopes(least, greatest, distance)
-            symbols.absorb(output, least != greatest, argument)
+            symbols.absorb(output, least != greatest)
             signals[layer.outputs] = output
         yield signals.mapped(stage.residual.matrix, stage.residual.noise(sizes)).magnitude()[:, 0]
         fresh = stage.state.noise(sizes)
@@ -59,4 +59,4 @@ def residual_drift(
         if symbols.columns > max(_MOST_TERMS, 4 * graph.state_size):
             symbols.merge([state], [state], keep=symbols.columns // 2)
         if state.radius.max() > _GROWTH * fresh.max():
-            symbols.absorb(state, state.radius > 0, state)
+            symbols.absorb(state, state.radius > 0)

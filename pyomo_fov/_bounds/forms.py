@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.changes import Changes, StageValues, residual_from_change
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
+from pyomo_fov._bounds.halfspaces import Halfspaces
 from pyomo_fov._bounds.relaxation import chord_band
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import NEVER, Deadline
@@ -42,7 +43,8 @@ class Effort:
 class StageBounds:
     """What a sweep found in one stage. The last axis of each array runs over the boxes."""
 
-    units: list[Interval] = field(default_factory=list)
+    magnitudes: Array  # of the signals
+    units: list[Interval]
     changes: list[Interval] = field(default_factory=list)
     residuals: list[Forms] = field(default_factory=list)  # each holds the residual
 
@@ -51,10 +53,19 @@ class Sweep:
     """Iterate over this to get the bounds of one stage after another.
 
     `boxes` has a column for each box. `known` must hold for all of them, and is intersected in.
+    With `cuts`, the bounds hold only for the points within them.
     """
 
-    def __init__(self, graph: Graph, known: Enclosure, boxes: Interval, effort: Effort) -> None:
-        self._graph, self._known, self._effort = graph, known, effort
+    def __init__(
+        self,
+        graph: Graph,
+        known: Enclosure,
+        boxes: Interval,
+        effort: Effort,
+        cuts: Halfspaces | None = None,
+    ) -> None:
+        self._graph, self._known, self._effort, self._cuts = graph, known, effort, cuts
+        self.undecided = np.zeros(boxes.lower.shape[1], dtype=int)
         self.free = free_inputs(known)
         self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
         self._inputs = _input_forms(boxes, self.free)
@@ -72,22 +83,22 @@ class Sweep:
             yield bounds
 
     def _advance(self, k: int) -> StageBounds:
-        graph, before, found = self._graph, self._before, StageBounds()
-        now = self._entering_values(k, found.units)
+        graph, before, now = self._graph, self._before, self._entering_values(k)
+        found = StageBounds(now.magnitudes, now.ranges)
         stage, changes = now.stage, None
         if before and self._state_change and stage.repeats(before.stage):
             changes = Changes(graph, self.symbols, now, before, self._state_change)
 
         for j, (layer, units) in enumerate(graph.layers_of(k)):
             argument = _image(layer.argument, now.signals, now.magnitudes)
-            size, ranges = _measure(argument, self._known.units[units])
+            size, ranges = self._measure(argument, self._known.units[units])
             found.units.append(ranges)
             if not (changes and before):
                 self._apply(layer, argument, size, ranges, now)
                 continue
             earlier = before.ranges[j]
             change = changes.image(layer.argument, before.stage.layers[j].argument)
-            _, moves = _measure(change, self._known.changes[units])
+            _, moves = self._measure(change, self._known.changes[units])
             moves.narrow(*_outwards(ranges.lower - earlier.upper, ranges.upper - earlier.lower))
             ranges.narrow(*_outwards(earlier.lower + moves.lower, earlier.upper + moves.upper))
             found.changes.append(moves)
@@ -113,14 +124,26 @@ class Sweep:
         self.state = state
         return found
 
-    def _entering_values(self, k: int, ranges: list[Interval]) -> StageValues:
+    def _entering_values(self, k: int) -> StageValues:
         graph, stage = self._graph, self._graph.stages[k]
         signals = Forms.zeros(stage.width, self.symbols.room, len(self.symbols.used))
         magnitudes = np.zeros_like(signals.radius)
         head = slice(0, graph.x_signals.stop)
         for rows, forms in ((head, self._inputs[head]), (graph.state_signals, self.state)):
             signals[rows], magnitudes[rows] = forms, forms.magnitude()
-        return StageValues(stage, signals, magnitudes, ranges)
+        return StageValues(stage, signals, magnitudes, [])
+
+    def _measure(self, forms: Forms, known: Interval) -> tuple[Array, Interval]:
+        """Return the magnitudes of the forms, and their ranges within what is known."""
+        ranges = Interval(*forms.bounds())
+        size, first_error = ranges.magnitude, self.symbols.first_error
+        if self._cuts:
+            slopes = forms.terms[:, 1:first_error].transpose(0, 2, 1)
+            rise = self._cuts.maximise(np.array([slopes, -slopes]))[0]
+            rise += forms.spread(first_error) + 2 * EPSILON * size
+            ranges.narrow(forms.centre - rise[1], forms.centre + rise[0])
+        ranges.narrow(known.lower[:, None], known.upper[:, None])
+        return size, ranges
 
     def _apply(
         self, layer: Layer, argument: Forms, size: Array, ranges: Interval, now: StageValues
@@ -133,6 +156,7 @@ class Sweep:
         )
         output.terms[:, 0] += band.offset
         self.symbols.absorb(output, band.undecided, argument)
+        self.undecided += band.undecided.sum(axis=0)
         now.signals[layer.outputs] = output
         now.magnitudes[layer.outputs] = magnitude + noise
 
@@ -140,7 +164,7 @@ class Sweep:
         grown = (state.radius > allowed).any(axis=0)
         if grown.any():
             rows = _feeding_back(self._graph, stage, state.radius[:, grown].max(axis=1))
-            self.symbols.absorb(state, rows[:, None] & grown & (state.radius > 0), state)
+            self.symbols.absorb(state, rows[:, None] & grown & (state.radius > 0))
 
     def _merge_old_terms(self) -> None:
         if self.symbols.columns - self.symbols.first_error > self._most_terms:
@@ -192,14 +216,6 @@ def _feeding_back(graph: Graph, stage: Stage, radius: Array) -> Mask:
 
 def _image(affine: AffineMap, signals: Forms, magnitudes: Array) -> Forms:
     return signals.mapped(affine.matrix, affine.noise(magnitudes))
-
-
-def _measure(forms: Forms, known: Interval) -> tuple[Array, Interval]:
-    """Return the magnitudes of the forms, and their ranges within what is known."""
-    ranges = Interval(*forms.bounds())
-    size = ranges.magnitude
-    ranges.narrow(known.lower[:, None], known.upper[:, None])
-    return size, ranges
 
 
 def _outwards(lower: Array, upper: Array) -> tuple[Array, Array]:

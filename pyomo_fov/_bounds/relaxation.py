@@ -44,3 +44,31 @@ def slope_range(function: Piecewise, lower: Array, upper: Array) -> tuple[Array,
         slope = function.line(np.minimum(first + step, last))[0]
         least, greatest = np.minimum(least, slope), np.maximum(greatest, slope)
     return least, greatest
+
+
+def support_lines(function: Piecewise, lower: Array, upper: Array) -> Array:
+    """Return the lines that lie above each unit, and those that lie below it.
+
+    The answer is indexed `[above or below, (y, w, least slope, range of slopes), unit, box]`: every
+    line through `(y, w)` with a slope in that range stays on its side.
+    """
+    band = chord_band(function, lower, upper)
+    zero = np.zeros_like(lower)
+    lines = np.array(
+        [[zero, band.offset + sign * band.error, band.slope, zero] for sign in (1, -1)]
+    )
+    where = np.nonzero(band.undecided)
+    points, values = function[where[0]].corners(lower[where], upper[where])
+    chord = band.slope[where]
+    for side, sign in enumerate((1, -1)):
+        pivot = (sign * (values - chord * points)).argmax(axis=0)[None]
+        y, w = np.take_along_axis(points, pivot, 0)[0], np.take_along_axis(values, pivot, 0)[0]
+        run = sign * (points - y)
+        secants = sign * (values - w) / np.where(run == 0, 1.0, run)
+        least = np.where(run > 0, secants, -np.inf).max(axis=0)
+        greatest = np.where(run < 0, secants, np.inf).min(axis=0)
+        least = np.where(np.isfinite(least), np.clip(least, 0, chord), chord)
+        greatest = np.where(np.isfinite(greatest), np.maximum(greatest, chord), chord)
+        greatest = np.minimum(greatest, np.maximum(function.steepest[where[0]], chord))
+        lines[side][:, *where] = y, w, least, greatest - least
+    return lines

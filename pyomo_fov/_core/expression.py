@@ -29,7 +29,7 @@ class Tape:
 
     def apply(self, function: Piecewise, argument: Expression) -> Expression:
         """Record a layer of nonlinear units and return its outputs."""
-        self.layers.append((argument, function, self.width))
+        self.layers.append((argument.copy(), function, self.width))
         return self.signals(len(function))
 
     def lift(self, value: Any, field: str = "a constant in the step") -> Expression:
@@ -72,6 +72,7 @@ class Expression:
 
     def __init__(self, tape: Tape, matrix: Array, error: Array, scalar: bool = False) -> None:
         self.tape, self.matrix, self.error, self.scalar = tape, matrix, error, scalar
+        self._shares_memory = False  # as a plain array would, with a slice or with its base
 
     @property
     def size(self) -> int:
@@ -115,14 +116,18 @@ class Expression:
     def __getitem__(self, index: Any) -> Expression:
         if is_traced(index):
             _refuse("indexing by the state")()
+        everything = np.arange(self.size)
         try:
-            rows = np.arange(self.size)[index]
+            rows = everything[index]
         except IndexError as error:
             raise ProblemError(f"bad index into a vector of {self.size}: {error}") from None
         if rows.ndim > 1:
             raise ProblemError(f"indexing must give a vector, but gives shape {rows.shape}")
         flat = np.atleast_1d(rows)
-        return Expression(self.tape, self.matrix[flat], self.error[flat], rows.ndim == 0)
+        part = Expression(self.tape, self.matrix[flat], self.error[flat], rows.ndim == 0)
+        if np.may_share_memory(rows, everything):
+            self._shares_memory = part._shares_memory = True
+        return part
 
     def __add__(self, other: Any) -> Expression:
         other = self.tape.lift(other)
@@ -138,8 +143,7 @@ class Expression:
     def __neg__(self) -> Expression:
         return Expression(self.tape, -self.matrix, self.error, self.scalar)
 
-    def __pos__(self) -> Expression:
-        return self
+    __pos__ = copy
 
     def __sub__(self, other: Any) -> Expression:
         return self + -self.tape.lift(other)
@@ -185,14 +189,39 @@ class Expression:
 
     dot = __matmul__
 
-    def sum(self) -> Expression:
+    def sum(self, axis: int | None = None) -> Expression:
         return self.__rmatmul__(np.ones(self.size))
 
-    def mean(self) -> Expression:
+    def mean(self, axis: int | None = None) -> Expression:
         return self.sum() / self.size
 
-    # On plain arrays `+=` changes every alias of a vector too, and that cannot be traced. So
-    # `trace` holds the graph against a plain run.
+    def _become(self, value: Expression) -> Expression:
+        """Update in place, so that every other name for this vector sees it, as with an array."""
+        if self.scalar:
+            return value
+        if self._shares_memory:
+            raise ProblemError(
+                "step updates a slice, or a vector that was sliced, in place; write v = v + ... "
+                "instead of v += ..."
+            )
+        self.matrix, self.error = value.matrix, value.error
+        return self
+
+    def __iadd__(self, other: Any) -> Expression:
+        return self._become(self + other)
+
+    def __isub__(self, other: Any) -> Expression:
+        return self._become(self - other)
+
+    def __imul__(self, other: Any) -> Expression:
+        return self._become(self * other)
+
+    def __itruediv__(self, other: Any) -> Expression:
+        return self._become(self / other)
+
+    def __imatmul__(self, other: Any) -> Expression:
+        return self._become(self @ other)
+
     __setitem__ = _refuse("assigning to entries (z[i] = ...)")
     __rtruediv__ = _refuse("dividing by a traced value (/)")
     __pow__ = __rpow__ = _refuse("a power (**)")

@@ -19,6 +19,7 @@ from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.piecewise import Piecewise
 from pyomo_fov._core.sets import Polyhedron
 
+_UNDERFLOW = 1e-250  # near zero, rounding is no longer relative
 _SPARSE_FROM_SIZE = 50_000
 _SPARSE_BELOW_DENSITY = 0.05
 
@@ -49,7 +50,7 @@ class AffineMap:
 
     def noise(self, magnitudes: Array) -> Array:
         """Bound the rounding in each row, given bounds on the absolute values of the signals."""
-        return multiply(self.error, magnitudes)
+        return multiply(self.error, magnitudes) + _UNDERFLOW
 
     def dense(self) -> Array:
         return self.matrix.toarray() if self.is_sparse else self.matrix

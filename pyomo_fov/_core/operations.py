@@ -42,6 +42,8 @@ def clip(v: Vector, lower: Any = None, upper: Any = None) -> Vector:
         return np.minimum(np.maximum(np.asarray(v, dtype=float), lower), upper)
     parts = tape.lift(v), tape.lift(lower, "clip's lower"), tape.lift(upper, "clip's upper")
     size = max(part.size for part in parts)
+    if not parts[0].size:
+        return parts[0].copy()
     if any(part.size not in (1, size) for part in parts):
         sizes = ", ".join(str(part.size) for part in parts)
         raise ProblemError(f"clip got a vector and limits of {sizes} entries")
@@ -85,8 +87,7 @@ def piecewise_linear(
     right = as_number(right_slope, "piecewise_linear's right_slope")
     inner = rise / np.where(run > 0, run, 1)
     slopes = np.pad(inner, ((1, 1), (0, 0)), constant_values=((left, right), (0, 0)))
-    anchors = np.maximum(np.arange(len(slopes)) - 1, 0)
-    function = Piecewise(points, slopes, heights[anchors] - slopes * points[anchors])
+    function = Piecewise.through(points, heights, slopes)
     return _apply(function[np.arange(size) % len(function)], v)
 
 
@@ -133,6 +134,8 @@ def _length(v: Vector) -> int:
 def _apply(function: Piecewise, v: Vector) -> Vector:
     if tape := find_tape(v):
         argument = tape.lift(v)
+        if not argument.size:
+            return argument.copy()
         output = tape.apply(function, argument)
         return output[0] if argument.scalar else output
     plain = np.asarray(v, dtype=float)

@@ -45,6 +45,15 @@ class Piecewise:
             np.array([threshold, zero, -threshold]),
         )
 
+    @classmethod
+    def through(cls, breaks: Array, values: Array, slopes: Array) -> Piecewise:
+        """Join up the points `(breaks, values)`, given the slope of each piece."""
+        ends = np.clip(np.arange(len(slopes)) - np.array([[1], [0]]), 0, len(breaks) - 1)
+        offsets = values[ends] - slopes * breaks[ends]
+        # Anchor each piece at its smaller end, where a jump from rounding would show.
+        sizes = np.abs(values[ends]) + np.abs(slopes * breaks[ends])
+        return cls(breaks, slopes, np.where(sizes[0] <= sizes[1], *offsets))
+
     def __len__(self) -> int:
         return int(self.breaks.shape[1])
 

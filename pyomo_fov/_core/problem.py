@@ -89,8 +89,7 @@ class VerificationProblem:
         first = [part(x.copy()) if callable(part) else part for part in parts_of(given)]
         states, norms = [like(given, [as_vector(part, "start") for part in first])], []
         for k in range(as_count(iterations, "iterations", MAX_ITERATIONS)):
-            new = _copied(self.step(_copied(states[-1]), x.copy(), k))
-            residual = residual_of(self, _copied(new), _copied(states[-1]), x.copy(), k)
+            new, residual = advance(self, states[-1], x, k)
             norms.append(np.abs(residual).max())
             states.append(new)
         return states, np.array(norms)
@@ -105,14 +104,42 @@ def problem_hash(problem: VerificationProblem, graph: Graph) -> str:
     return problem._file_hash or graph.fingerprint()
 
 
-def residual_of(problem: VerificationProblem, new: Any, old: Any, x: Any, k: int) -> Any:
-    """Return the residual as one vector, plain or traced."""
+def _plain_vector(value: Any) -> Array:
+    return np.array(value, dtype=float, ndmin=1)
+
+
+def advance(
+    problem: VerificationProblem,
+    old: Any,
+    x: Any,
+    k: int,
+    vector: Callable[[Any], Any] = _plain_vector,
+) -> tuple[Any, Any]:
+    """Return the new state and the residual, plain or traced.
+
+    `vector` makes a fresh vector of a value. The user's functions get copies, since they may update
+    their arguments in place.
+    """
+
+    def copied(state: Any) -> Any:
+        return like(old, [vector(part) for part in parts_of(state)])
+
+    returned = problem.step(copied(old), x.copy(), k)
+    if returned is None:
+        raise ProblemError("step returned None instead of the new state")
+    if isinstance(old, tuple) and isinstance(returned, list):
+        returned = tuple(returned)
+    found = [len(vector(part)) for part in parts_of(returned)]
+    needed = [len(part) for part in parts_of(old)]
+    if found != needed:
+        raise ProblemError(f"step returns a state of sizes {found}, but start has sizes {needed}")
+    new = copied(returned)
     if problem.residual is None:
-        return stack(parts_of(new)) - stack(parts_of(old))
-    residual = problem.residual(new, old, x, k)
+        return new, stack(parts_of(new)) - stack(parts_of(old))
+    residual = problem.residual(copied(new), copied(old), x.copy(), k)
     if residual is None:
         raise ProblemError("residual returned None")
-    return stack(parts_of(residual))
+    return new, vector(stack(parts_of(residual)))
 
 
 def parts_of(state: Any) -> tuple[Any, ...]:
@@ -122,11 +149,6 @@ def parts_of(state: Any) -> tuple[Any, ...]:
 def like(state: Any, parts: Sequence[Any]) -> Any:
     """Return the parts as a tuple if `state` is one, and otherwise the only part."""
     return tuple(parts) if isinstance(state, tuple) else parts[0]
-
-
-def _copied(state: Any) -> Any:
-    """Copy a plain state, since a step may update its arguments in place."""
-    return like(state, [np.array(part, dtype=float, ndmin=1) for part in parts_of(state)])
 
 
 def _checked_start(part: Any) -> Any:

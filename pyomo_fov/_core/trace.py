@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,15 @@ from pyomo_fov._core.limits import (
     MAX_TOTAL_ENTRIES,
     check_limit,
 )
-from pyomo_fov._core.problem import VerificationProblem, like, parts_of, residual_of
+from pyomo_fov._core.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._core.sets import Polyhedron, product
 from pyomo_fov._core.simulate import simulate
 
 _AGREEMENT = 1e3  # a plain run may differ from the graph by this many times its rounding bound
+_IMPURE = (
+    "step or residual gives another answer when called again at k={k}; it must depend on its "
+    "arguments alone, and treat plain arrays as it treats traced ones"
+)
 
 
 def trace(problem: VerificationProblem, iterations: int, deadline: Deadline = NEVER) -> Graph:
@@ -31,9 +36,11 @@ def trace(problem: VerificationProblem, iterations: int, deadline: Deadline = NE
     iterations = as_count(iterations, "iterations", MAX_ITERATIONS)
     with np.errstate(over="ignore", invalid="ignore"):  # `_as_map` names what is not finite
         inputs, start, parts = _trace_start(problem)
+        _check_total(iterations, inputs.size + 2 * start.rows)
         stages = [_trace_stage(problem, parts, start.rows, 0)]
-        entries = stages[0].width + stages[0].residual.rows
-        check_limit("iterations times the problem's size", iterations * entries, MAX_TOTAL_ENTRIES)
+        if _sharing(_trace_stage(problem, parts, start.rows, 0), stages[0]) is not stages[0]:
+            raise ProblemError(_IMPURE.format(k=0))
+        _check_total(iterations, stages[0].width + stages[0].residual.rows)
         stored = _new_bytes(stages[0], None)
         while len(stages) < iterations and not deadline.passed:
             stage = _trace_stage(problem, parts, start.rows, len(stages))
@@ -56,14 +63,11 @@ def confirm(
             if deadline.passed or not np.isfinite(signals).all():
                 return
             old = _shaped(signals[graph.state_signals], graph.state_parts)
-            new = problem.step(_shaped(np.hstack(old), graph.state_parts), x.copy(), k)
-            plain = np.hstack([*parts_of(new), residual_of(problem, new, old, x.copy(), k)])
+            new, residual = advance(problem, old, x, k)
+            plain = np.hstack([*parts_of(new), residual])
             traced = np.concatenate([stage.state(signals), stage.residual(signals)])
             if (np.abs(plain - traced) > _AGREEMENT * stage_rounding(stage, signals)).any():
-                raise ProblemError(
-                    f"step or residual gives another answer on plain arrays at k={k}; it must "
-                    "depend on its arguments alone, and not change a shared array in place"
-                )
+                raise ProblemError(_IMPURE.format(k=k))
 
 
 def stage_rounding(stage: Stage, signals: Array) -> Array:
@@ -78,19 +82,23 @@ def stage_rounding(stage: Stage, signals: Array) -> Array:
     return np.concatenate([error_of(stage.state), error_of(stage.residual)])
 
 
+def _check_total(iterations: int, entries: int) -> None:
+    check_limit("iterations times the problem's size", iterations * entries, MAX_TOTAL_ENTRIES)
+
+
 def _trace_start(
     problem: VerificationProblem,
 ) -> tuple[Polyhedron, AffineMap, tuple[int, ...] | None]:
     tape = Tape()
     x = tape.signals(problem.parameters.size)
-    start = problem.start(x) if callable(problem.start) else problem.start
+    start = problem.start(x.copy()) if callable(problem.start) else problem.start
     sets, parts = [problem.parameters], []
     for part in parts_of(start):
         if isinstance(part, Polyhedron):
             sets.append(part)
             parts.append(tape.signals(part.size))
         else:
-            parts.append(tape.lift(part(x) if callable(part) else part, "start"))
+            parts.append(tape.lift(part(x.copy()) if callable(part) else part, "start"))
     if tape.layers:
         raise ProblemError("start must be an affine function of x, with no relu or clip in it")
     sizes = tuple(part.size for part in parts)
@@ -107,17 +115,7 @@ def _trace_stage(
     tape = Tape()
     x = tape.signals(problem.parameters.size)
     old = _shaped(tape.signals(state_size), sizes)
-    returned = problem.step(old, x, k)
-    if returned is None:
-        raise ProblemError("step returned None instead of the new state")
-    if sizes is not None and isinstance(returned, list):
-        returned = tuple(returned)
-    parts = [tape.lift(part, "the state that step returns") for part in parts_of(returned)]
-    found, needed = [part.size for part in parts], [part.size for part in parts_of(old)]
-    if found != needed:
-        raise ProblemError(f"step returns a state of sizes {found}, but start has sizes {needed}")
-    vectors = [concatenate(tape, [part]) for part in parts]
-    residual = tape.lift(residual_of(problem, like(old, vectors), old, x, k), "residual")
+    new, residual = advance(problem, old, x, k, partial(_traced_vector, tape))
     if not residual.size:
         raise ProblemError("residual has no entries")
     return Stage(
@@ -125,15 +123,19 @@ def _trace_stage(
             Layer(_as_map(argument, width, f"step at k={k}"), function)
             for argument, function, width in tape.layers
         ),
-        _as_map(concatenate(tape, parts), tape.width, f"step at k={k}"),
+        _as_map(concatenate(tape, parts_of(new)), tape.width, f"step at k={k}"),
         _as_map(residual, tape.width, f"residual at k={k}"),
     )
+
+
+def _traced_vector(tape: Tape, value: Any) -> Expression:
+    return concatenate(tape, [tape.lift(value, "what step or residual returns")])
 
 
 def _shaped(state: Any, sizes: tuple[int, ...] | None) -> Any:
     if sizes is None:
         return state
-    return tuple(state[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True))
+    return tuple(state[part] for part in np.split(np.arange(len(state)), np.cumsum(sizes)[:-1]))
 
 
 def _as_map(expression: Expression, width: int, field: str) -> AffineMap:

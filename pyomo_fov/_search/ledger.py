@@ -33,7 +33,11 @@ METHODS = (
     "user_rate",
 )
 FLOOR = 1e-11  # relative to the terms that the residual is the difference of
-_BATCH_ENTRIES = 2_000_000
+_SMALLEST_FLOOR = 1e-240  # rounding is no longer relative near underflow
+_BATCH_ENTRIES = 200_000
+
+# From `lower`, the bound that is good enough for each K; inf where none is needed.
+Targets = Callable[[Array], Array]
 
 
 class Ledger:
@@ -46,9 +50,10 @@ class Ledger:
         settings: Settings,
         clock: Deadline,
         warn: Callable[[str], None],
+        targets: Targets | None = None,
     ) -> None:
         self._graph, self._domain, self._settings = graph, domain, settings
-        self._clock, self._warn = clock, warn
+        self._clock, self._warn, self._own_targets = clock, warn, targets
         shape = graph.iterations, 2 * graph.residual_size
         self.reached = np.full(shape, -np.inf)
         self.lower = np.zeros(graph.iterations)
@@ -61,8 +66,10 @@ class Ledger:
 
     def offer(self, points: Array) -> Array:
         """Move points into the set, replay them and keep the best. Return their residual norms."""
-        points = self._domain.retract(points)
-        batch = max(1, _BATCH_ENTRIES // max(self._graph.stages[0].width, self._graph.iterations))
+        if not points.size:
+            return np.empty((len(self.lower), 0))
+        points = self._domain.retract(np.nan_to_num(points))
+        batch = max(1, _BATCH_ENTRIES // self._graph.stages[0].width)
         with np.errstate(over="ignore", invalid="ignore"):
             norms = [
                 self._replay(points[:, i : i + batch]) for i in range(0, points.shape[1], batch)
@@ -82,12 +89,21 @@ class Ledger:
         np.minimum(self.upper, self._by_method.get(method, np.inf), out=self.upper)
         self._changed[self.upper.max(axis=1) < before] = self._clock.elapsed
 
+    def upper_through(self, method: str) -> Array:
+        """Return the bounds that assume no more than this method does."""
+        upper = np.full(self.upper.shape, np.inf)
+        for name in METHODS[: METHODS.index(method) + 1]:
+            np.minimum(upper, self._by_method.get(name, np.inf), out=upper)
+        return upper
+
     def prove_enclosure(self, method: str, enclosure: Enclosure) -> None:
         self.prove(method, np.hstack([enclosure.residuals.upper, -enclosure.residuals.lower]))
 
     @property
     def targets(self) -> Array:
         """For each iteration, the bound that is good enough."""
+        if self._own_targets is not None:
+            return np.maximum(self._own_targets(self.lower), self.floor)
         if self._settings.tolerance is None:
             return np.maximum((1 + self._settings.gap) * self.lower, self.floor)
         targets = np.full(len(self.lower), np.inf)
@@ -144,14 +160,19 @@ class Ledger:
         norms = np.empty((len(self.lower), points.shape[1]))
         for k, (stage, signals) in enumerate(simulate(self._graph, points)):
             residual = stage.residual(signals)
-            residual[:, ~np.isfinite(residual).all(axis=0)] = 0.0  # an overflow proves nothing
-            extremes = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])
-            np.maximum(self.reached[k], extremes, out=self.reached[k])
             norms[k] = np.abs(residual).max(axis=0)
+            finite = np.isfinite(norms[k])
+            if not finite.all():  # an overflow proves nothing
+                residual, norms[k, ~finite] = residual[:, finite], 0.0
+            extremes = [
+                residual.max(axis=1, initial=-np.inf),
+                -residual.min(axis=1, initial=np.inf),
+            ]
+            np.maximum(self.reached[k], np.concatenate(extremes), out=self.reached[k])
             best = norms[k].argmax()
             terms = (abs(stage.residual.matrix) @ np.abs(signals[:, best])).max()
             if np.isfinite(terms):
-                self.floor[k] = max(self.floor[k], FLOOR * terms)
+                self.floor[k] = max(self.floor[k], FLOOR * terms, _SMALLEST_FLOOR)
             if norms[k, best] > self.lower[k]:
                 self.lower[k], self.witnesses[k] = norms[k, best], points[:, best]
                 self._changed[k] = self._clock.elapsed
@@ -166,6 +187,4 @@ class Ledger:
                     f"a replayed residual at K={wrong.argmax() + 1} is above a bound from "
                     f"{method!r}, so that method's bounds so far were discarded"
                 )
-        self.upper.fill(np.inf)
-        for table in self._by_method.values():
-            np.minimum(self.upper, table, out=self.upper)
+        self.upper = self.upper_through(METHODS[-1])

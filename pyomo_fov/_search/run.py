@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import platform
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import cache
@@ -18,10 +18,10 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import VerificationWarning
 from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result, Status
 from pyomo_fov._core.version import VERSION
-from pyomo_fov._search.ledger import Ledger
+from pyomo_fov._search.ledger import Ledger, Targets
 from pyomo_fov._search.settings import Settings
 
 _SECONDS_BETWEEN_REPORTS = 0.5
@@ -41,15 +41,16 @@ class Run:
         deadline: Deadline,
         executor: Executor | None,
         on_progress: Callable[[Result], None] | None,
+        targets: Targets | None = None,
     ) -> None:
         self.problem, self.graph, self.domain = problem, graph, domain
         self.settings, self.deadline, self.executor = settings, deadline, executor
         self.notes = list(problem.notes)
         self.warnings: list[str] = []
-        self.statistics: Counter[str] = Counter()
+        self.statistics: defaultdict[str, float] = defaultdict(int)
         self.solver_failed = False
         self.rng = np.random.default_rng(settings.seed)
-        self.ledger = Ledger(graph, domain, settings, deadline, self.warn)
+        self.ledger = Ledger(graph, domain, settings, deadline, self.warn, targets)
         self.enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
         self._iterations, self._on_progress = iterations, on_progress
         self._next_report = Deadline(0)
@@ -99,11 +100,6 @@ class Run:
             warnings=tuple(self.warnings),
             statistics=dict(self.statistics),
         )
-
-
-def problem_hash(problem: VerificationProblem, graph: Graph) -> str:
-    """Prefer the hash of a file's data: the last bits of a graph differ between machines."""
-    return problem._file_hash or graph.fingerprint()
 
 
 @cache

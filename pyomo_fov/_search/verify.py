@@ -11,17 +11,20 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
+from pyomo_fov._milp.domain import domain_of
+from pyomo_fov._milp.feasibility import infeasibility_warning
+from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result, Status
 from pyomo_fov._core.trace import confirm, trace
 from pyomo_fov._search.auto import run_auto
-from pyomo_fov._search.ledger import METHODS
-from pyomo_fov._search.run import Run, problem_hash
+from pyomo_fov._search.ledger import METHODS, Targets
+from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import checked_settings
 
-_STRATEGIES: dict[str, Callable[[Run], None]] = {"auto": run_auto}
+
+_SECONDS_TO_CONFIRM = 0.2
 
 
 def verify(
@@ -40,6 +43,7 @@ def verify(
     seed: int = 0,
     resume: Result | None = None,
     on_progress: Callable[[Result], None] | None = None,
+    _targets: Targets | None = None,
 ) -> Result:
     """Bracket the worst-case residual after each of `K = 1..iterations` iterations.
 
@@ -76,22 +80,36 @@ def verify(
     iterations = problem.iterations if iterations is None else iterations
     if iterations is None:
         raise ProblemError("iterations is missing: say how many iterations to verify")
+    require_solver(solver, solver_options)
 
     # The products here are too small for BLAS threads to pay; more cores go to `workers`.
     with threadpool_limits(1, user_api="blas"):
         graph = trace(problem, iterations, deadline.share(0.5))
-        domain = Domain.of_box(graph.inputs)
-        run = Run(problem, iterations, graph, domain, settings, deadline, executor, on_progress)
+        domain = domain_of(problem, graph)
+        run = Run(
+            problem, iterations, graph, domain, settings, deadline, executor, on_progress, _targets
+        )
         if resume is not None:
             _take_over(run, resume)
         try:
             confirm(problem, graph, domain.sample(run.rng, 1)[:, 0], deadline.share(0.3))
             propagate_intervals(graph, run.enclosure)
             run.ledger.prove_enclosure("interval", run.enclosure)
-            _STRATEGIES[strategy](run)
+            if message := infeasibility_warning(problem, domain, deadline.share(0.2)):
+                run.warn(message)
+            _strategy(strategy)(run)
+            confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
         except KeyboardInterrupt:
             return run.result("interrupted")
         return run.result(_why_open(run, iterations))
+
+
+def _strategy(name: str) -> Callable[[Run], None]:
+    if name == "auto":
+        return run_auto
+    from pyomo_fov._search import sequential  # Pyomo is slow to import
+
+    return sequential.run_paper if name == "paper" else sequential.run_vanilla
 
 
 def _take_over(run: Run, earlier: Result) -> None:

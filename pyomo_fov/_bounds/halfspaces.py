@@ -1,0 +1,116 @@
+"""Boxes with a few half-spaces cut from them, in the coordinates where each box is [-1, 1]."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Halfspaces:
+    """In box `b`, each `r` asks for `normals[r, b] @ symbols >= levels[r, b]`."""
+
+    normals: Array
+    levels: Array
+
+    @classmethod
+    def from_rows(cls, rows: Array, boxes: Interval, free: Indices) -> Halfspaces:
+        """Convert `rows[r, b] @ (1, point) >= 0`, loosened by the rounding of the conversion."""
+        offsets, slopes = rows[..., 0], rows[..., 1:]
+        size = np.abs(offsets) + (np.abs(slopes) * boxes.magnitude.T).sum(axis=-1)
+        at_centre = offsets + (slopes * boxes.centre.T).sum(axis=-1)
+        normals = (slopes * boxes.radius.T)[..., free]
+        return cls(normals, -at_centre - (rows.shape[-1] + 4) * EPSILON * size)
+
+    def to_rows(self, boxes: Interval, free: Indices) -> Array:
+        """Undo `from_rows`, loosening again."""
+        radius, centre = boxes.radius[free].T, boxes.centre[free].T
+        slopes = self.normals / np.where(radius > 0, radius, np.inf)
+        size = np.abs(self.levels) + (np.abs(slopes) * boxes.magnitude[free].T).sum(axis=-1)
+        rows = np.zeros((*self.levels.shape, 1 + len(boxes.lower)))
+        rows[..., 1 + free] = slopes
+        rows[..., 0] = (
+            (len(free) + 4) * EPSILON * size - self.levels - (slopes * centre).sum(axis=-1)
+        )
+        rows[..., 0] += (np.abs(self.normals) * (radius == 0)).sum(axis=-1)
+        return rows
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def of(self, boxes: Indices | Mask) -> Halfspaces:
+        return Halfspaces(self.normals[:, boxes], self.levels[:, boxes])
+
+    @property
+    def room(self) -> Array:
+        """How far the best corner is inside each half-space. Below zero, nothing is left."""
+        reach = np.abs(self.normals).sum(axis=-1)
+        rounding = (self.normals.shape[-1] + 4) * EPSILON * (reach + np.abs(self.levels))
+        return reach - self.levels + rounding
+
+    def deepest(self, count: int) -> Halfspaces:
+        """Keep the few that cut most from each box, and drop those that cut from none."""
+        reach = np.abs(self.normals).sum(axis=-1)
+        depth = (reach + self.levels) / (reach + 1e-300)
+        order = np.argsort(-depth, axis=0)[: min(count, (depth > 0).sum(axis=0).max(initial=0))]
+        boxes = np.arange(depth.shape[1])
+        return Halfspaces(self.normals[order, boxes], self.levels[order, boxes])
+
+    def extent(self) -> Interval:
+        """Return limits on the symbols, as `[r, b, symbol]`, that each half-space implies."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            far_end = np.fmin(np.fmax(1 - self.room[..., None] / np.abs(self.normals), -1), 1)
+        return Interval(
+            np.where(self.normals > 0, far_end, -1.0), np.where(self.normals < 0, -far_end, 1.0)
+        )
+
+    def maximise(self, slopes: Array) -> tuple[Array, Array]:
+        """Bound `slopes[..., b, :] @ symbols` from above, and guess where it peaks.
+
+        Each half-space in turn gets its best Lagrange multiplier. For one, that is exact.
+        """
+        size, offset, peak = np.abs(slopes).sum(axis=-1), 0.0, np.sign(slopes)
+        for normal, level in zip(self.normals, self.levels, strict=True):
+            multiplier, peak = _knapsack(slopes, normal, level)
+            slopes = slopes + multiplier[..., None] * normal
+            offset = offset - multiplier * level
+            size = size + multiplier * (np.abs(normal).sum(axis=-1) + np.abs(level))
+        rounding = (slopes.shape[-1] + 2 * len(self) + 4) * EPSILON * size
+        return np.abs(slopes).sum(axis=-1) + offset + rounding, peak
+
+
+def _knapsack(slopes: Array, normal: Array, level: Array) -> tuple[Array, Array]:
+    """From the best corner, flip the symbols that are cheapest until the half-space is reached."""
+    corner = np.where(slopes != 0, np.sign(slopes), np.sign(normal))
+    gains = 2 * np.maximum(-corner * normal, 0)
+    missing = level - (corner * normal).sum(axis=-1)
+    prices = np.where(gains > 0, 2 * np.abs(slopes) / (gains + 1e-300), np.inf)
+    order = np.argsort(prices, axis=-1)
+    gained = np.take_along_axis(gains, order, -1).cumsum(axis=-1)
+    last = np.minimum(
+        (gained < missing[..., None]).sum(axis=-1, keepdims=True), gains.shape[-1] - 1
+    )
+    pivot = np.take_along_axis(order, last, -1)
+    price = np.take_along_axis(prices, pivot, -1)
+    binding = (missing[..., None] > 0) & np.isfinite(price)
+    flipped = (prices < price).astype(float)
+    surplus = np.take_along_axis(gained, last, -1) - missing[..., None]
+    share = np.clip(1 - surplus / (np.take_along_axis(gains, pivot, -1) + 1e-300), 0, 1)
+    np.put_along_axis(flipped, pivot, share, -1)
+    return np.where(binding, price, 0.0)[..., 0], corner * (1 - 2 * flipped * binding)
+
+
+def part_of(boxes: Interval, free: Indices, symbols: Interval) -> Interval:
+    """Return the part of each box within limits on its symbols, given as `[b, symbol]`."""
+    part, slack = boxes.copy(), 4 * EPSILON * boxes.magnitude[free]
+    centre, radius = boxes.centre[free], boxes.radius[free]
+    whole = boxes[free]
+    part.lower[free] = np.clip(centre + radius * symbols.lower.T - slack, whole.lower, whole.upper)
+    part.upper[free] = np.clip(
+        centre + radius * symbols.upper.T + slack, part.lower[free], whole.upper
+    )
+    return part

@@ -1,0 +1,89 @@
+"""The tasks that can finish a piece outright: enumerate its regions, or hand it to a solver."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_fov._bounds.forms import propagate_forms
+from pyomo_fov._bounds.regions import enumerate_regions, forecast
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._search.costs import enumeration_cost, solver_cost
+from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
+
+import os
+
+ENUMERATION_VERTICES = int(
+    os.environ.get("EV", 12_000)
+)  # a piece with more is cheaper to split and sweep again first
+_VERTICES_TO_OVERRUN = 5  # a forecast may be low by this factor before the work is abandoned
+_MOST_VALUES = 20_000_000
+_FEW_VERTICES = 500
+_NODES_FOR_A_PIECE = 1_000
+_SOLVER_PRECISION = 1e-5
+
+
+def enumerate_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
+    graph = shared.graph
+    stages, components = np.divmod(piece.objectives, 2 * graph.residual_size)
+    horizon = int(stages.max()) + 1
+    room = min(_VERTICES_TO_OVERRUN * ENUMERATION_VERTICES, _MOST_VALUES // graph.stages[0].width)
+    found = enumerate_regions(graph, piece.box, horizon, room, Deadline(knowledge.seconds))
+    findings = Findings(
+        "regions", points=[found.points], cost=enumeration_cost(graph, found.vertices)
+    )
+
+    reached = stages < len(found.bounds)
+    bounds = piece.bounds.copy()
+    bounds[reached] = np.fmin(bounds[reached], found.bounds[stages[reached], components[reached]])
+    # Rounding grows with the number of undecided units, so a smaller piece can have less of it.
+    final = reached & (max(found.vertices, default=0) <= _FEW_VERTICES)
+    if found.degenerate or not found.vertices:
+        expected = 4.0 * ENUMERATION_VERTICES
+    else:
+        expected = max(forecast(found.vertices, horizon), 2.0 * ENUMERATION_VERTICES)
+    piece = replace(piece, bounds=bounds, vertices=expected, next_step="split")
+    findings.settle(piece.only(final))
+    findings.pieces.append(piece.only(~final))
+    return findings
+
+
+def solve_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
+    """Run a short MILP for each objective. What stays open goes back to be split."""
+    from pyomo_fov._search.solver_tasks import bound_by_milp  # Pyomo is slow to import
+
+    deadline, columns = Deadline(knowledge.seconds), 2 * shared.graph.residual_size
+    graph = shared.graph.first(int(piece.objectives.max()) // columns + 1)
+    enclosure = replace(knowledge.enclosure.copy(), inputs=piece.box.copy())
+    propagate_forms(graph, enclosure, deadline, changes=shared.settings.uses("changes"))
+    findings, bounds = Findings("lp"), piece.bounds.copy()
+    goals = np.maximum(knowledge.targets[piece.objectives // columns], piece.aim)
+    for i, objective in enumerate(piece.objectives):
+        k, component = divmod(int(objective), columns)
+        outcome = bound_by_milp(
+            shared.graph,
+            enclosure,
+            k,
+            component,
+            goals[i],
+            -np.inf,
+            None,
+            shared.settings,
+            deadline.remaining,
+            _NODES_FOR_A_PIECE,
+        )
+        if outcome.bounds[k, component] < bounds[i]:
+            bounds[i] = outcome.bounds[k, component]
+            findings.method = "milp" if outcome.method == "milp" else findings.method
+        findings.points.append(outcome.points)
+        findings.warnings += outcome.warnings
+        findings.solver_failed |= outcome.solver_failed
+        findings.cost += solver_cost(graph, k, piece.undecided, outcome.work)
+        if deadline.passed or outcome.solver_failed:
+            break
+    final = (bounds < piece.bounds) & (bounds <= (1 + _SOLVER_PRECISION) * goals)
+    piece = replace(piece, bounds=bounds, stalls=0, next_step="split")
+    findings.settle(piece.only(final))
+    findings.pieces.append(piece.only(~final))
+    return findings
