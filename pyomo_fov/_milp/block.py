@@ -102,7 +102,7 @@ class VerificationBlockData(BlockData):
         relaxed = Formulation(pyo.ConcreteModel(), self._graph, self._enclosure, binaries=False)
         tightening = Tightening(relaxed)
         for _ in self._graph.stages:
-            relaxed.add_iteration(tightening.narrow_units)
+            relaxed.add_iteration(tightening)
         tightening.narrow_residual(-np.inf)
         propagate_intervals(self._graph, self._enclosure)
         self._generate()

@@ -11,12 +11,12 @@ from pyomo_fov._core.domain import Domain, coupled_entries, faces
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.problem import VerificationProblem, parts_of
-from pyomo_fov._core.sets import Polyhedron, inequalities
+from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
 
 if TYPE_CHECKING:
     from pyomo_fov._milp.set_lp import SetLp
 
-_TRIAL_RADII = (1e1, 1e4, 1e8, 1e12)  # as multiples of what the rows suggest
+_TRIAL_RADII = (1e1, 1e4, 1e7, 1e10)  # as multiples of what the rows suggest
 _MOST_ZOOMS = 6
 _FLAT = 1e-9  # a row whose slack is at most this share of its range counts as an equality
 
@@ -32,7 +32,7 @@ def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
     # The mean of points that leave slack in every row that can have any is well inside the set.
     A, b = faces(region)
     least = _FLAT * np.abs(A) @ (region.upper - region.lower)
-    least += 1e-13 * (np.abs(A) @ np.abs(points).max(axis=1) + np.abs(b))
+    least += 4 * ROW_TOLERANCE * (np.abs(A) @ np.abs(points).max(axis=1) + np.abs(b))
     tight = b - (A @ points).min(axis=1) <= least
     points = np.hstack([points, lp.maximize(-A[tight])[1]])
     tight = b - (A @ points).min(axis=1) <= least
@@ -76,7 +76,7 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
             # An LP is accurate relative to its box, so go on while the box shrinks by much.
             shrunk = high - low < 1e-3 * (lp.upper - lp.lower)
             lp = SetLp(region, low, high)
-            if not (shrunk & (high - low > 1e-12 * np.maximum(-low, high))).any():
+            if not (shrunk & (high - low > _FLAT * np.maximum(-low, high))).any():
                 return lp, points
         else:
             return lp, points
@@ -118,7 +118,7 @@ def _settled(centre: Array, region: Polyhedron, A: Array, b: Array, field: str) 
     for _ in range(3):
         polished = np.clip(polished + inverse @ (b - A @ polished), region.lower, region.upper)
     # A row such as `x <= 0` has no room for rounding, so try exact zeros too.
-    vanishing = np.abs(polished) <= np.where(width < 1e-12 * width.max(), width, 1e-12 * width)
+    vanishing = np.abs(polished) <= np.where(width < _FLAT * width.max(), width, _FLAT * width)
     for point in (
         polished,
         np.where(vanishing, 0.0, polished),

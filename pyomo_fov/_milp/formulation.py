@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,8 +17,15 @@ from pyomo_fov._milp.forms import Forms, Row
 from pyomo_fov._milp.program import Program, rows_of
 from pyomo_fov._milp.step import StepBlock  # type: ignore[attr-defined]
 
-# Gets a step's function, its arguments and their ranges, which it may narrow.
-Tightener: TypeAlias = Callable[[Piecewise, Forms, Interval], None]
+_Signals: TypeAlias = tuple[Forms, Forms]  # a step's arguments and outputs
+
+
+class Tightener(Protocol):
+    """Narrows ranges just before the rows that depend on them are written."""
+
+    def narrow_units(self, function: Piecewise, arguments: Forms, ranges: Interval) -> None: ...
+
+    def narrow_ranges(self, forms: Forms, ranges: Interval) -> None: ...
 
 
 class Formulation:
@@ -50,11 +57,11 @@ class Formulation:
         self.residual = self.state[:0]
         self.iterations = 0
         self._steps: list[tuple[Any, slice]] = []
-        self._last: list[tuple[Forms, Forms]] = []  # each step's arguments and outputs
+        self._last: list[_Signals] = []
 
     @np.errstate(over="ignore", invalid="ignore")  # the program leaves out what is not finite
     def add_iteration(self, tighten: Tightener | None = None) -> None:
-        """Grow by one iteration. `tighten` is called before each step is built."""
+        """Grow by one iteration."""
         k, graph = self.iterations, self.graph
         self.program.check_time()
         stage, iteration = graph.stages[k], self.block.iteration[k + 1]
@@ -64,12 +71,12 @@ class Formulation:
             step, ranges = iteration.step[j], self.enclosure.units[units]
             arguments = signals.mapped(layer.argument)
             if tighten is not None:
-                tighten(layer.function, arguments, ranges)
+                tighten.narrow_units(layer.function, arguments, ranges)
             built.append(step.build(self.program, layer.function, arguments, ranges))
             if self._binaries:
                 step.add_big_m()
             if self._changes and k and stage.repeats(graph.stages[k - 1]):
-                self.program.add_rows(step, "change", self._change_rows(j, *built[j]))
+                self._tie_to_last(j, step, built[j], tighten)
             signals = Forms.stack([signals, built[j][1]])
             self._steps.append((step, units))
         self.state = signals.mapped(stage.state).tracking_error()
@@ -103,33 +110,45 @@ class Formulation:
         inputs = self.enclosure.inputs
         return np.clip(self.point.at(values), inputs.lower, inputs.upper)
 
-    def _change_rows(self, j: int, arguments: Forms, outputs: Forms) -> Iterator[Row]:
-        """Tie the change in each output since the last iteration to the change in its argument.
-
-        Their ratio is between the least and the largest slope on the way. Over the range of the
-        change that is a bow tie, and these rows are its convex hull.
-        """
+    def _tie_to_last(self, j: int, step: Any, signals: _Signals, tighten: Tightener | None) -> None:
+        """Add the rows on the change in step `j` since the last iteration."""
         k, enclosure = self.iterations, self.enclosure
         function = self.graph.stages[k].layers[j].function
         units, twins = self.graph.unit_slices[k][j], self.graph.unit_slices[k - 1][j]
-        both, change = enclosure.units[units].hull(enclosure.units[twins]), enclosure.changes[units]
-        first, last = function.pieces(both.lower, both.upper)
-        pieces = np.arange(len(function.slopes))[:, None]
-        met = (first <= pieces) & (pieces <= last)
-        slopes = np.array([np.min(function.slopes, axis=0, where=met, initial=np.inf),
-                           np.max(function.slopes, axis=0, where=met, initial=0.0)])  # fmt: skip
-        width = change.upper - change.lower
-        used = (slopes[0] < slopes[1]) & (width > 0) & (width < np.inf)
-        ends, slopes = np.array([change.lower, change.upper])[:, used], slopes[:, used]
-        moved = arguments[used] - self._last[j][0][used]
-        risen = outputs[used] - self._last[j][1][used]
-        # A function's pieces meet only to within rounding.
-        rounding = 16 * EPSILON * (slopes[1] * both.magnitude[used] + outputs.magnitude[used])
-        yield from moved.within(ends[0], ends[1])
-        for sign in (1, -1):
-            peaks = (sign * slopes[:, None] * ends).max(axis=0)
-            tilt = (peaks[1] - peaks[0]) / width[used]
-            limit = (peaks - tilt * ends).max(axis=0) + rounding
-            yield from (risen - moved.scaled(sign * tilt)).within(
-                *((-np.inf, limit) if sign > 0 else (-limit, np.inf))
-            )
+        undecided = np.union1d(step.undecided, self.block.iteration[k].step[j].undecided)
+        moved, risen = (
+            new[undecided] - old[undecided] for new, old in zip(signals, self._last[j], strict=True)
+        )
+        change = enclosure.changes[units][undecided]
+        if tighten is not None:
+            tighten.narrow_ranges(moved, change)
+            enclosure.changes[units].lower[undecided] = change.lower
+            enclosure.changes[units].upper[undecided] = change.upper
+        both = enclosure.units[units].hull(enclosure.units[twins])[undecided]
+        rows = _change_rows(function[undecided], both, change, moved, risen)
+        self.program.add_rows(step, "change", rows)
+
+
+def _change_rows(
+    function: Piecewise, both: Interval, change: Interval, moved: Forms, risen: Forms
+) -> Iterator[Row]:
+    """Bound how far each output has risen by how far its argument has moved within `both`.
+
+    Their ratio is between the least and the largest slope there. Over the range `change` of the
+    move that is a bow tie, and these rows are its convex hull.
+    """
+    first, last = function.pieces(both.lower, both.upper)
+    pieces = np.arange(len(function.slopes))[:, None]
+    met = (first <= pieces) & (pieces <= last)
+    least = np.min(function.slopes, axis=0, where=met, initial=np.inf)
+    largest = np.max(function.slopes, axis=0, where=met, initial=0.0)
+    ends, width = np.array([change.lower, change.upper]), change.upper - change.lower
+    used = (width > 0) & (width < np.inf)
+    # A function's pieces meet only to within rounding.
+    sizes = np.max(np.abs(function.offsets), axis=0, where=met, initial=0.0)
+    rounding = 16 * EPSILON * (largest * both.magnitude + sizes)
+    for sign, outputs in ((1, risen), (-1, -risen)):
+        peaks = np.maximum(sign * least * ends, sign * largest * ends)
+        tilt = (peaks[1] - peaks[0]) / np.where(used, width, 1.0)
+        limit = (peaks - tilt * ends).max(axis=0) + rounding
+        yield from (outputs - moved.scaled(tilt))[used].within(-np.inf, limit[used])

@@ -13,11 +13,13 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.graph import AffineMap
-from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron
 from pyomo_fov._milp.forms import Forms, Row
 from pyomo_fov._milp.solvers import SMALLEST_COEFFICIENT
 
 _HUGE = 1e150  # products of smaller numbers do not overflow
+# Far below any solver's tolerance, and an equality solves faster. Safe bounds use both limits.
+_EQUAL_LIMITS = 1e-10
 _MOST_NONZEROS = 4_000_000  # about a gigabyte in Pyomo
 
 
@@ -76,8 +78,12 @@ class Program:
             self.nonzeros += len(row.columns)
             if self.nonzeros > _MOST_NONZEROS:
                 raise CannotBuild(f"it has more than {_MOST_NONZEROS:,} coefficients")
-            lower, upper = (limit if math.isfinite(limit) else None for limit in row[2:])
-            constraint = constraints.add((lower, self.sum(row.columns, row.coefficients), upper))
+            body = self.sum(row.columns, row.coefficients)
+            if row.upper - row.lower < _EQUAL_LIMITS:
+                constraint = constraints.add((body, row.lower / 2 + row.upper / 2))
+            else:
+                lower, upper = (limit if math.isfinite(limit) else None for limit in row[2:])
+                constraint = constraints.add((lower, body, upper))
             if relaxed:
                 self.relaxation.append((row, constraint))
         return len(constraints) - before
@@ -121,11 +127,17 @@ def images(matrix: Array, point: Forms) -> Forms:
     return point.mapped(AffineMap(matrix, np.zeros_like(matrix)))
 
 
+def row_excess(A: Array, b: Array, point: Forms) -> Forms:
+    """Return `A @ point - b`, blurred by as much as a witness may miss the rows."""
+    allowance = ROW_TOLERANCE * (np.abs(A) @ point.magnitude + np.abs(b))
+    return (images(A, point) - Forms.of_constants(b)).widened(allowance)
+
+
 def rows_of(region: Polyhedron, point: Forms) -> list[Row]:
     """Return the rows that keep a point in a polyhedron."""
     return [
-        *images(region.A_ub, point).within(-np.inf, region.b_ub),
-        *images(region.A_eq, point).within(region.b_eq, region.b_eq),
+        *row_excess(region.A_ub, region.b_ub, point).within(-np.inf, 0.0),
+        *row_excess(region.A_eq, region.b_eq, point).within(0.0, 0.0),
     ]
 
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.sets import Polyhedron, inequalities
 from pyomo_fov._milp.forms import Forms
-from pyomo_fov._milp.program import Program, images, rows_of
+from pyomo_fov._milp.program import Program, images, row_excess, rows_of
 from pyomo_fov._milp.relaxation import Relaxation
 
 
@@ -45,12 +45,11 @@ class SetLp:
     def is_empty(self) -> bool:
         """Say whether it is proved that every point of the box violates a row."""
         model, program, point = self._new_program()
-        A, b = inequalities(self._region)
-        excess = images(A, point) - Forms.of_constants(b)
+        excess = row_excess(*inequalities(self._region), point)
         if (excess.range[0] > 0).any():
             return True
         _, depth = program.add_ranges(model, "depth", np.array([-2.0]), np.array([1.0]))
-        retreat = depth[np.zeros(len(b), dtype=int)].scaled(-excess.spread)
+        retreat = depth[np.zeros(len(excess), dtype=int)].scaled(-excess.spread)
         program.add_rows(model, "rows", (excess - retreat).within(-np.inf, 0.0))
         return Relaxation(program).maximize(depth, 0)[0] < 0
 

@@ -67,7 +67,7 @@ _DIALECTS = {
         node_limit="limits/totalnodes",
         stop_at_value="limits/primal",
         tolerances=("numerics/feastol",),
-        always={"display/verblevel": 0},
+        always={"display/verblevel": 0, "separating/maxroundsroot": 5},  # or it cuts for minutes
         cautious={"presolving/maxrounds": 0, "separating/maxroundsroot": 0},
     ),
 }

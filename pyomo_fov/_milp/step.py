@@ -46,7 +46,7 @@ class StepBlockData(BlockData):
         program.add_rows(self, "definition", definitions.within(0.0, 0.0))
 
         corners = np.stack([(points - y.constant) / y.spread, (values - w.constant) / w.spread], -1)
-        self._program, self._undecided, self._arguments = program, index, y
+        self._program, self.undecided, self._arguments = program, index, y
         self._outputs, self._function = w, function[index]
         self._units = [
             _unit(corners[:, i], np.array([y_columns[i], w_columns[i]]), definition)
@@ -59,7 +59,7 @@ class StepBlockData(BlockData):
     def add_big_m(self) -> None:
         """Add the binaries and rows that make the step exact."""
         counts = [len(unit.breakpoints) for unit in self._units]
-        units = zip(self._undecided.tolist(), counts, strict=True)
+        units = zip(self.undecided.tolist(), counts, strict=True)
         labels = [(i, j) for i, count in units for j in range(count)]
         columns = self._program.add_variables(self, "past", labels, domain=pyo.Binary)
         self._binaries = np.split(columns, np.cumsum(counts, dtype=int))[:-1]
@@ -73,7 +73,7 @@ class StepBlockData(BlockData):
 
     def set_values(self, arguments: Array) -> None:
         """Give every variable the value that it has when the units get these arguments."""
-        arguments = arguments[self._undecided]
+        arguments = arguments[self.undecided]
         self._program.set_ranges(self._arguments, arguments)
         self._program.set_ranges(self._outputs, self._function(arguments))
         for unit, binaries in zip(self._units, self._binaries, strict=False):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.piecewise import Piecewise
 from pyomo_fov._milp.forms import Forms
 from pyomo_fov._milp.formulation import Formulation
@@ -29,23 +29,32 @@ class Tightening:
     def narrow_units(self, function: Piecewise, arguments: Forms, ranges: Interval) -> None:
         """Narrow the range of each unit, for as long as its piece is undecided."""
         ranges.narrow(*arguments.range)
-        units = np.flatnonzero(np.not_equal(*function.pieces(ranges.lower, ranges.upper)))
-        objectives = Forms.stack([arguments[units], -arguments[units]])
-        attained = np.full(len(objectives), -np.inf)
-        for place, i in enumerate(units):
-            unit, limits = function[i : i + 1], ranges[i : i + 1]
-            # The end nearer to a breakpoint is the likelier one to decide the unit.
-            offsets = unit.breaks[:, 0] - limits.centre
-            for sign in (1, -1) if offsets[np.abs(offsets).argmin()] > 0 else (-1, 1):
-                side = place if sign > 0 else place + len(units)
-                end = limits.upper[0] if sign > 0 else -limits.lower[0]
-                useless = attained[side] >= end - 2 * _WORTHWHILE * limits.radius[0]
-                if useless or np.equal(*unit.pieces(limits.lower, limits.upper)):
-                    continue
-                bound, values = self.relaxation.maximize(objectives, side)
+        offsets = function.breaks - ranges.centre
+        nearest = np.take_along_axis(offsets, np.abs(offsets).argmin(axis=0)[None], axis=0)[0]
+        # The end nearer to a breakpoint is the likelier one to decide the unit.
+        for signs in (np.where(nearest > 0, 1, -1), np.where(nearest > 0, -1, 1)):
+            undecided = np.not_equal(*function.pieces(ranges.lower, ranges.upper))
+            self._narrow_ends(arguments, ranges, np.flatnonzero(undecided), signs[undecided])
+
+    def narrow_ranges(self, forms: Forms, ranges: Interval) -> None:
+        ranges.narrow(*forms.range)
+        entries = np.arange(len(forms))
+        self._narrow_ends(forms, ranges, np.tile(entries, 2), np.repeat([1, -1], len(entries)))
+
+    def _narrow_ends(
+        self, forms: Forms, ranges: Interval, entries: Indices, signs: Indices
+    ) -> None:
+        """Maximise `sign * entry`, except where an earlier LP's point nearly reaches the bound."""
+        objectives = forms[entries].scaled(signs)
+        ends = np.where(signs > 0, ranges.upper[entries], -ranges.lower[entries])
+        enough = ends - 2 * _WORTHWHILE * ranges.radius[entries]
+        useless = np.zeros(len(entries), dtype=bool)
+        for place, (i, sign) in enumerate(zip(entries, signs, strict=True)):
+            if not useless[place]:
+                bound, values = self.relaxation.maximize(objectives, place)
                 _narrow(ranges, i, sign, bound)
                 if values is not None:
-                    attained = np.maximum(attained, objectives.at(values))
+                    useless |= objectives.at(values) >= enough
 
     def narrow_residual(self, target: float) -> None:
         """Narrow each signed entry of the last residual that is above the target."""

@@ -86,7 +86,7 @@ class _Sequence:
         narrower = run.enclosure.residuals[k].magnitude < before.residuals[k].magnitude
         if improved.any() or narrower.any():
             self._record("theory")
-        formulation.add_iteration(self._tightening.narrow_units if self._uses("obbt") else None)
+        formulation.add_iteration(self._tightening if self._uses("obbt") else None)
         formulation.limit_state(improved)
         if self._uses("obbt"):
             propagate_intervals(run.graph, run.enclosure, [k])

@@ -56,7 +56,7 @@ def tighten_by_lp(
         return outcome
     with _relaxed(graph, outcome, settings, seconds, binaries=False) as (formulation, tightening):
         for k in range(above[-1] + 1):
-            formulation.add_iteration(tightening.narrow_units)
+            formulation.add_iteration(tightening)
             tightening.narrow_residual(targets[k])
     outcome.bounds = np.hstack([residuals.upper, -residuals.lower])
     return outcome
