@@ -11,7 +11,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._search.ledger import METHODS
 from pyomo_fov._search.run import Run
 from pyomo_fov._theory.contraction import NoRate
 from pyomo_fov._theory.decay import Decay, Decayed
@@ -70,10 +69,7 @@ def _prove(run: Run, decay: Decay, method: str, count: int) -> Decayed:
 
 def _known(run: Run, method: str) -> Array:
     """Bound the absolute value of each residual entry."""
-    upper = np.full(run.ledger.upper.shape, np.inf)
-    for name in METHODS[: METHODS.index(method) + 1]:
-        upper = np.minimum(upper, run.ledger._by_method.get(name, np.inf))
-    rise, fall = np.hsplit(upper, 2)
+    rise, fall = np.hsplit(run.ledger.upper_through(method), 2)
     residuals = run.enclosure.residuals
     return np.maximum(np.minimum(rise, residuals.upper), np.minimum(fall, -residuals.lower))
 

@@ -15,7 +15,7 @@ from pyomo_fov._core.operations import Vector, stack
 from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.sets import Box, Polyhedron, product
 from pyomo_fov._core.trace import trace
-from pyomo_fov._milp.domain import analyse
+from pyomo_fov._milp.domain import analyse, domain_of
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP, row_label
@@ -35,7 +35,7 @@ class NoRadius(ProblemError):
 def by_contraction(problem: VerificationProblem) -> Interval:
     """Add up the moves of a contraction, which form a geometric series."""
     graph = trace(problem, 3)
-    domain = analyse(graph.inputs)
+    domain = domain_of(problem, graph)
     try:
         rate = contraction_of(problem, graph, domain)
         if rate.factor == 1:

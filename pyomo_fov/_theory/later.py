@@ -10,7 +10,7 @@ from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result
 from pyomo_fov._core.trace import trace
-from pyomo_fov._milp.domain import analyse
+from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._theory.contraction import NoRate, enclosed
 from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.rates import contraction_of
@@ -35,7 +35,7 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
     if result.problem_hash != problem_hash(problem, graph.first(len(uppers))):
         raise ProblemError("result is the result of a different problem")
 
-    domain = analyse(graph.inputs)
+    domain = domain_of(problem, graph)
     try:
         decay = Decay(graph, contraction_of(problem, graph, domain))
         if not decay.bounds_residual:

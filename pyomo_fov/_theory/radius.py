@@ -22,7 +22,7 @@ from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._core.simulate import first_signals, simulate
 from pyomo_fov._core.trace import trace
-from pyomo_fov._milp.domain import analyse
+from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._theory.contraction import trial_points
 from pyomo_fov._theory.fixed_points import NoRadius, by_contraction, by_solutions
@@ -80,7 +80,7 @@ def radius(
     gap, deadline = as_number(gap, "gap"), Deadline(as_number(time_limit, "time_limit"))
     require_solver(solver)
     graph = trace(problem, 1)
-    domain, measured = analyse(graph.inputs), _started_entries(problem, graph)
+    domain, measured = domain_of(problem, graph), _started_entries(problem, graph)
     basis, box = _box(problem, graph, fixed_points, deadline)
     box = _mapped_into_itself(graph, domain, box)
     reached = _settled_offsets(graph, domain, box, deadline.share(0.1))[measured]

@@ -11,7 +11,7 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.simulate import residual_norms
 from pyomo_fov._core.trace import trace
-from pyomo_fov._milp.domain import analyse
+from pyomo_fov._milp.domain import domain_of
 
 _BATCH = 500
 _MAX_SAMPLES = 10_000_000
@@ -34,7 +34,7 @@ def sample_maximum(
     rng = np.random.default_rng(as_count(seed, "seed", 2**63, least=0))
     wanted: Any = problem.iterations if iterations is None else iterations
     graph = trace(problem, wanted)
-    domain, largest = analyse(graph.inputs), np.zeros(graph.iterations)
+    domain, largest = domain_of(problem, graph), np.zeros(graph.iterations)
     for done in range(0, samples, _BATCH):
         norms = residual_norms(graph, domain.sample(rng, min(_BATCH, samples - done)))
         largest = np.maximum(largest, np.where(np.isfinite(norms), norms, 0.0).max(axis=1))

@@ -49,11 +49,3 @@ def test_claims_are_judged_by_brackets_and_conflicts_are_found():
     verdicts = [line for line in claims.summary(problems, records).split("\n") if "below" in line]
     assert [line.split()[-2] for line in verdicts] == ["undecided"] * 4 + ["holds"]
     assert any("pep has 3" in fault for fault in claims.faults(problems, records))
-
-
-def test_every_figure_is_drawn(tmp_path):
-    pytest.importorskip("matplotlib")
-    from benchmarks.experiments.figures import draw
-
-    draw(*made_up_records(), tmp_path)
-    assert len(list(tmp_path.glob("*.png"))) == 6

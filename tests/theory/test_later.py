@@ -7,7 +7,13 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov import baselines
-from pyomo_fov._search.settings import TECHNIQUES
+from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._core.trace import trace
+from pyomo_fov._search.run import Run
+from pyomo_fov._search.settings import TECHNIQUES, Settings
+from pyomo_fov._search.theory import extend_by_theory
 from tests.theory.cases import WITH_A_RATE, lasso, qp
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_fov.VerificationWarning")
@@ -128,3 +134,15 @@ def test_a_later_bound_needs_the_problems_own_result():
     other = fov.verify(fov.ista(*lasso(np.random.default_rng(0), 5)), 2, **ONLY_THEORY)
     with pytest.raises(fov.ProblemError, match="different problem"):
         fov.later_bound(spiral(fov.Rate()), other, 10)
+
+
+@pytest.mark.parametrize(("source", "label"), [("lp", "theory"), ("milp", "milp")])
+def test_a_carried_bound_assumes_as_much_as_its_source(source, label):
+    problem = fov.ista(*lasso(np.random.default_rng(1), 5))
+    graph = trace(problem, 60)
+    settings = Settings(**fov.verify(problem, 1).settings)
+    run = Run(problem, 60, graph, Domain.of_box(graph.inputs), settings, Deadline(), None, None)
+    propagate_intervals(graph, run.enclosure)
+    run.ledger.prove(source, 2 * baselines.sample_maximum(problem, 20)[-1], 19)
+    extend_by_theory(run)
+    assert run.result("open")[60].method == label

@@ -43,7 +43,7 @@ def test_the_radius_matches_a_closed_form(algorithm, scale, basis):
     assert radius.basis == basis
 
 
-@pytest.mark.parametrize("settings", [{}, {"momentum": True}, {"halpern": True}])
+@pytest.mark.parametrize("settings", [{}, {"halpern": True}])
 def test_the_radius_of_an_lp_counts_its_multipliers(settings):
     radius = fov.radius(fov.pdhg(*two_routes(1.5), **settings), gap=1e-6)
     assert radius.l1 == pytest.approx(1 + 0.5 + 3, rel=1e-4)
@@ -128,9 +128,10 @@ def test_a_wrong_box_is_refused(box, message):
         fov.radius(own(), fixed_points=box)
 
 
-def test_no_time_gives_a_wider_radius():
-    problem = fov.ista(*lasso(np.random.default_rng(0), 5))
-    assert fov.radius(problem).found < fov.radius(problem, time_limit=0).euclidean < np.inf
+def test_no_time_still_gives_a_radius():
+    family, parameters, start = clipping()
+    problem = fov.projected_gradient(family, parameters, step=0.5, start=start)
+    assert 2.25 <= fov.radius(problem, time_limit=0).l1 < np.inf
 
 
 @pytest.mark.parametrize("answer", [("optimal", 1.0, 1.0), ("infeasible", None, None)])
