@@ -15,7 +15,7 @@ from pyomo_fov._cli.console import Exit, progress_bar
 from pyomo_fov._cli.outputs import Outputs, Panel
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem
-from pyomo_fov._core.result import Result, result_text, rounded
+from pyomo_fov._core.result import Result, result_text, rounded, was_interrupted
 from pyomo_fov._files.problem_file import read_problem
 from pyomo_fov._files.result_file import load_result
 from pyomo_fov._report.plots import plot_brackets, plot_tuning, plot_witness
@@ -52,7 +52,7 @@ def verify_file(arguments: Namespace) -> Exit:
             result = verify_distance(problem, arguments.distance or None, iterations, **options)
     written = outputs.finish(result, _panels(problem, result))
     print(result_text(result, _TABLE_ROWS))
-    if arguments.later is not None and not _interrupted(result):
+    if arguments.later is not None and not was_interrupted(result):
         from pyomo_fov._theory.later import later_bound
 
         bound = rounded(later_bound(problem, result, arguments.later), up=True)
@@ -147,11 +147,7 @@ def _panels(problem: VerificationProblem, result: Result) -> list[Panel]:
     ]
 
 
-def _interrupted(result: Result) -> bool:
-    return any(certificate.status == "interrupted" for certificate in result)
-
-
 def _status(status: Exit, written: bool, *results: Result) -> Exit:
     """A run that was interrupted, or that could not write a file, is not done."""
-    cut_short = not written or any(map(_interrupted, results))
+    cut_short = not written or any(map(was_interrupted, results))
     return Exit.LIMIT if status == Exit.DONE and cut_short else status

@@ -133,6 +133,10 @@ def entry_names(result: Result) -> list[str]:
     return names if len(set(names)) == len(names) else [f"{n}[{i}]" for i, n in enumerate(names)]
 
 
+def was_interrupted(result: Result) -> bool:
+    return any(certificate.status == "interrupted" for certificate in result)
+
+
 def quantity_of(result: Result) -> str:
     """Say what the brackets are on."""
     return "distance" if result.settings.get("measure") == "distance" else "residual"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.result import Result, printable, quantity_of
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 
     from pyomo_fov._questions.answers import Tuning
 
-_PROVED, _REACHED, _DROPPED = "tab:blue", "tab:orange", "tab:gray"
+_PROVED, _REACHED, _BRACKET = "tab:blue", "tab:orange", "tab:gray"
+_LARGEST = 1e100  # Matplotlib overflows when it lays out an axis for a run that diverges
 
 
 def plot_brackets(
@@ -24,7 +26,7 @@ def plot_brackets(
     """Plot both ends of the bracket against K, with this tolerance or the result's own."""
     ax = _axes(ax, f"worst-case {quantity_of(result)}")
     ks = [certificate.iteration for certificate in result]
-    lower, upper = np.array([[c.lower, c.upper] for c in result]).T
+    lower, upper = _drawable([[c.lower, c.upper] for c in result]).T
     marker = "." if len(ks) <= 100 else None
     ax.plot(ks, upper, color=_PROVED, marker=marker, label="upper bound (proved)")
     ax.plot(ks, lower, color=_REACHED, marker=marker, ls="--", label="lower bound (reached)")
@@ -46,8 +48,9 @@ def plot_witness(
 ) -> Axes:
     """Plot each entry of the state on the way to the worst case of a K, by default the last."""
     worst = result[len(result) if iteration is None else iteration]
-    states, _ = problem.run(worst.x, worst.iteration, worst.start)
-    paths = [np.array(path) for path in zip(*map(parts_of, states), strict=True)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        states, _ = problem.run(worst.x, worst.iteration, worst.start)
+    paths = [_drawable(path) for path in zip(*map(parts_of, states), strict=True)]
     names = [f"state[{i}]" for i in range(len(paths))] if len(paths) > 1 else ["state"]
     if problem._origin is not None:
         names[: len(problem._origin.state_names)] = problem._origin.state_names
@@ -65,18 +68,18 @@ def plot_tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     best, candidates = tuning.best, tuning.candidates
     ax = _axes(ax, f"worst-case {quantity_of(best.result)} at K={len(best.result)}")
     places = np.arange(len(candidates))
-    lower, upper = np.array([[each.lower, each.upper] for each in candidates]).T
-    ax.vlines(places, lower, upper, color=_DROPPED, linewidth=1)
+    lower, upper = _drawable([[each.lower, each.upper] for each in candidates]).T
+    ax.vlines(places, lower, upper, color=_BRACKET, linewidth=1)
     ax.plot(places, upper, "v", color=_PROVED, label="upper bound (proved)")
     ax.plot(places, lower, "^", color=_REACHED, label="lower bound (reached)")
-    if best.upper < np.inf:
-        ax.axhline(best.upper, color="black", ls=":", label="best bound; all above it lose")
+    if best.upper < _LARGEST:
+        ax.axhline(best.upper, color="black", ls=":", label="best bound")
     labels = [f"{c.value:g}" if isinstance(c.value, float) else str(c.value) for c in candidates]
     ax.set_xticks(places, map(printable, labels), parse_math=False)
     ax.set_xlim(-0.5, len(candidates) - 0.5)
     ax.set_xlabel(printable(tuning.setting), parse_math=False)
     _scale(ax, np.concatenate([lower, upper]))
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     return ax
 
 
@@ -99,8 +102,12 @@ def _axes(ax: Axes | None, quantity: str) -> Axes:
     return ax
 
 
-def _scale(ax: Axes, values: Any) -> None:
-    if (np.isfinite(values) & (values > 0)).any():
+def _drawable(values: Any) -> Array:
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def _scale(ax: Axes, values: Array) -> None:
+    if (values > 0).any():
         ax.set_yscale("log")
 
 

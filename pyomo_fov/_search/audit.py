@@ -9,12 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import Array, as_number
+from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem, like, parts_of, problem_hash
-from pyomo_fov._core.result import EDITED, Certificate, Result, printable, quantity_of
+from pyomo_fov._core.result import (
+    EDITED,
+    Certificate,
+    Result,
+    printable,
+    quantity_of,
+    was_interrupted,
+)
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._core.trace import trace
+from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.ledger import METHODS
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import verify
@@ -23,6 +32,7 @@ REPROOF_SECONDS = 60.0
 _REPLAY_TOLERANCE = 1e-7  # relative; the graph and a plain run round differently
 _SOLVER_TOLERANCE = 1e-4  # relative; no MILP can confirm an exact bound to its last digit
 _FLOOR_SPREAD = 100  # the floor depends on which points a search happens to visit
+_PLAIN_MILP_SHARE = 0.3
 _FAULTS_SHOWN = 20
 
 
@@ -90,6 +100,9 @@ def check(
         raise ProblemError("check needs a VerificationProblem and a Result")
     if quantity_of(result) != "residual":
         raise ProblemError("check covers results on a residual, and this one is on a distance")
+    seconds = None if time_limit in (None, np.inf) else as_number(time_limit, "time_limit")
+    if solver is not None:
+        require_solver(solver)
     faults = [EDITED] if EDITED in result.warnings else []
     traced = tuple(certificate for certificate in result if certificate.method != "untraced")
     if misfits := list(_misfits(problem, result, traced)):
@@ -98,17 +111,17 @@ def check(
     if seed is None:
         seed = 2 if result.settings.get("seed") == 1 else 1
     unproved = tuple(replace(certificate, upper=np.inf, method="none") for certificate in traced)
-    options: dict[str, Any] = {"seed": seed, "resume": replace(result, certificates=unproved)}
+    witnesses = replace(result, certificates=unproved)
     bounding = [technique for technique in TECHNIQUES if technique != "witness_search"]
-    fresh = verify(problem, len(traced), gap=0.0, without=bounding, **options)
-    if any(certificate.status == "interrupted" for certificate in fresh):
+    fresh = verify(problem, len(traced), gap=0.0, without=bounding, seed=seed, resume=witnesses)
+    if was_interrupted(fresh):
         raise KeyboardInterrupt
     faults += _replay_faults(problem, traced, fresh)
     faults += _status_faults(problem, result, fresh)
     faults += _refutations(traced, fresh)
     if faults or solver is None:
         return Audit(faults=tuple(faults))
-    return _prove_again(problem, traced, solver=solver, time_limit=time_limit, **options)
+    return _prove_again(problem, traced, Deadline(seconds), solver=solver, seed=seed)
 
 
 def _misfits(
@@ -202,26 +215,43 @@ def _refutations(traced: tuple[Certificate, ...], other: Result) -> Iterator[str
 
 
 def _prove_again(
-    problem: VerificationProblem, traced: tuple[Certificate, ...], **options: Any
+    problem: VerificationProblem,
+    traced: tuple[Certificate, ...],
+    deadline: Deadline,
+    **options: Any,
 ) -> Audit:
-    """Use the paper's method, which shares none of the default strategy's bounds."""
-    goals: Array = np.array([c.upper for c in traced]) * (1 + _SOLVER_TOLERANCE)
-    proof = verify(
-        problem,
-        len(traced),
-        strategy="paper",
-        without=["theory"],
-        gap=_SOLVER_TOLERANCE / 10,
-        _targets=lambda lower: goals[: len(lower)],
-        **options,
-    )
-    claims = [c.iteration for c in traced if c.upper < np.inf]
-    confirmed = [k for k in claims if proof[k].upper <= max(goals[k - 1], proof[k].floor)]
+    """Prove the bounds with none of the default strategy's techniques.
+
+    The plain MILP goes first, as all its work is the solver's. The paper's method reaches further.
+    """
+    goals = np.array([c.upper for c in traced]) * (1 + _SOLVER_TOLERANCE)
+    methods: dict[int, str] = {}
+
+    def targets(lower: Array) -> Array:
+        return np.where(lower > goals[: len(lower)], np.inf, goals[: len(lower)])
+
+    for strategy, share in (("vanilla", _PLAIN_MILP_SHARE), ("paper", 1.0)):
+        proof = verify(
+            problem,
+            len(traced),
+            strategy=strategy,
+            without=["theory"],
+            time_limit=share * deadline.remaining,
+            tolerance=0.0,  # so each MILP only decides whether its goal holds, which is faster
+            _targets=targets,
+            **options,
+        )
+        for k, certificate in enumerate(proof):
+            if certificate.upper <= max(goals[k], certificate.floor) < np.inf:
+                methods[k + 1], goals[k] = certificate.method, np.inf
+        faults = tuple(_refutations(traced, proof))
+        if faults or np.isinf(goals).all() or was_interrupted(proof):
+            break
     return Audit(
-        faults=tuple(_refutations(traced, proof)),
-        confirmed=tuple(confirmed),
-        by_milp=tuple(k for k in confirmed if proof[k].method == "milp"),
-        inconclusive=tuple(sorted(set(claims) - set(confirmed))),
+        faults=faults,
+        confirmed=tuple(sorted(methods)),
+        by_milp=tuple(k for k in sorted(methods) if methods[k] == "milp"),
+        inconclusive=tuple((np.flatnonzero(np.isfinite(goals)) + 1).tolist()),
     )
 
 

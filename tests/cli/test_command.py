@@ -119,6 +119,14 @@ def test_plots(run, tmp_path):
     assert "<svg" in (tmp_path / "b.svg").read_text()
 
 
+def test_a_diverging_run_is_plotted_and_checked(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    written(tmp_path, HALVING, algorithm__step=1e15, iterations=22)
+    status, _, err = run("verify problem.json --plot a.svg --output r.json")
+    assert (status, err) == (4, "")
+    assert run("check problem.json r.json")[0] == 0
+
+
 def test_scheduler(run, monkeypatch):
     @contextmanager
     def cluster(address):

@@ -90,6 +90,7 @@ def test_the_new_proof_runs_on_the_solver(result, solver, module, monkeypatch):
     audit = fov.check(PROBLEM, result, solver=solver)
     assert (audit.faults, audit.confirmed, audit.inconclusive) == ((), (1, 2, 3), ())
     assert solver in used
+    assert 3 in audit.by_milp
 
 
 def test_the_new_proof_finds_a_spike_that_no_search_does():
