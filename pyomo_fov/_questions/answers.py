@@ -62,12 +62,15 @@ class IterationLimit:
         return "falsified" if self.at_least > len(self.result) else "undecided"
 
     def __repr__(self) -> str:
+        return _text(self._sentences(), [self.result])
+
+    def _sentences(self) -> list[str]:
         goal, last = f"the tolerance {self.tolerance:g}", len(self.result)
         if self.verdict == "falsified":
-            return f"No K up to {last} meets {goal}."
+            return [f"No K up to {last} meets {goal}."]
         fails = f"every K below {self.at_least} fails" if self.at_least > 1 else "none is ruled out"
         if self.verdict == "undecided":
-            return f"No K up to {last} is proved to meet {goal}; {fails}."
+            return [f"No K up to {last} is proved to meet {goal}; {fails}."]
         lines = [f"K={self.iterations} meets {goal}"]
         lines[0] += ", and no smaller K does." if self.minimal else f"; {fails}."
         if self.stays_met is False:
@@ -77,7 +80,7 @@ class IterationLimit:
             lines.append(f"From K={self.stays_met_from} it stays met {until}.")
         elif self.stays_met is None:
             lines.append("Whether it stays met is not decided.")
-        return "\n".join(lines)
+        return lines
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,4 +126,9 @@ class Tuning:
                 standing = "best" if len(contenders) == 1 else "best bound"
             bracket = bracket_text(candidate.result.certificates[-1])
             lines.append(f"{candidate.value!s:>10}  {bracket:<26}{standing}")
-        return "\n".join(map(printable, lines))
+        return _text(lines, [candidate.result for candidate in self.candidates])
+
+
+def _text(lines: list[str], results: list[Result]) -> str:
+    warnings = dict.fromkeys(f"Warning: {text}" for result in results for text in result.warnings)
+    return "\n".join(map(printable, [*lines, *warnings]))

@@ -66,7 +66,7 @@ def verify_distance(
     except KeyboardInterrupt:
         inquiry.interrupted = True
     if inquiry.over:
-        return search.result("interrupted" if inquiry.interrupted else "time_limit")
+        return search.result("time_limit")
     return search.result("precision_limit" if search.regions else "open")
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,12 +15,17 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Certificate, Result
+from pyomo_fov._search.ledger import Targets
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import verify
 
 Item = TypeVar("Item")
-Targets: TypeAlias = Callable[[Array], Array]
 
+_DEFAULTS = {
+    name: default
+    for name, default in (verify.__kwdefaults__ or {}).items()
+    if name not in ("tolerance", "resume", "_targets")
+}
 _CHEAP = ("witness_search", "affine_forms", "changes")
 
 
@@ -28,16 +33,17 @@ class Inquiry:
     """Holds the options of `verify` that a question was given, less those that it sets itself."""
 
     def __init__(self, question: str, options: Mapping[str, Any]) -> None:
-        defaults = {n: p.default for n, p in inspect.signature(verify).parameters.items()}
         for name in options:
-            if name not in defaults or name in ("tolerance", "resume"):
+            if name not in _DEFAULTS:
                 raise ProblemError(f"{question} has no option {name!r}")
-        self._options = dict(options)
-        limit = self._options.pop("time_limit", None)
+        self._options = {**_DEFAULTS, **options}
+        limit = self._options.pop("time_limit")
         self.time_limit = None if limit in (None, math.inf) else as_number(limit, "time_limit")
         self.deadline = Deadline(self.time_limit)
-        self.gap = as_number(options.get("gap", defaults["gap"]), "gap")
+        self.gap = as_number(self._options["gap"], "gap")
         self.interrupted = False
+        if isinstance(self._options["without"], str):
+            self._options["without"] = [self._options["without"]]
 
     @property
     def over(self) -> bool:
@@ -52,13 +58,13 @@ class Inquiry:
         **options: Any,
     ) -> Result:
         """Work, for a share of the time left, until each K is below `targets(lower)`."""
-        result = verify(
-            problem,
-            iterations,
-            time_limit=0.0 if self.interrupted else share * self.deadline.remaining,
-            _targets=targets,
-            **{**self._options, **options},
+        call = partial(
+            verify, problem, iterations, _targets=targets, **{**self._options, **options}
         )
+        try:
+            result = call(time_limit=0.0 if self.interrupted else share * self.deadline.remaining)
+        except KeyboardInterrupt:  # it came before there was a result to return
+            self.interrupted, result = True, call(time_limit=0.0)
         self.interrupted |= any(certificate.status == "interrupted" for certificate in result)
         return result
 
@@ -71,7 +77,8 @@ class Inquiry:
     ) -> Result:
         """Find witnesses and the cheapest bounds, and no more."""
         costly = [technique for technique in TECHNIQUES if technique not in _CHEAP]
-        return self.verify(problem, iterations, share, targets, strategy="auto", without=costly)
+        quick = {"strategy": "auto", "without": costly, "workers": 1, "executor": None}
+        return self.verify(problem, iterations, share, targets, **quick)
 
     def take_turns(
         self,
@@ -100,13 +107,18 @@ class Inquiry:
 
     def stamped(self, result: Result, **settings: Any) -> Result:
         """Return a result with the time and the settings of the whole question."""
-        given = {
-            "strategy": self._options.get("strategy", "auto"),
-            "without": list(self._options.get("without", ())),
-            "time_limit": self.time_limit,
-        }
-        settings = {**result.settings, **given, **settings}
-        return replace(result, settings=settings, seconds=self.deadline.elapsed)
+        given = {name: self._options[name] for name in ("strategy", "workers")}
+        given |= {"without": list(self._options["without"]), "time_limit": self.time_limit}
+        certificates = (
+            replace(c, status="interrupted") if self.interrupted and not c.closed else c
+            for c in result
+        )
+        return replace(
+            result,
+            certificates=tuple(certificates),
+            settings={**result.settings, **given, **settings},
+            seconds=self.deadline.elapsed,
+        )
 
     def settled(self, certificate: Certificate) -> Certificate:
         """Mark a certificate as closed if it now is."""

@@ -47,8 +47,11 @@ def smallest_iterations(
         horizon = limit if met or inquiry.over else min(2 * horizon, limit)
 
     for_ever = False
-    if result[horizon].upper <= tolerance:
-        result, for_ever = _for_ever(inquiry, problem, result, tolerance)
+    try:
+        if result[horizon].upper <= tolerance and not inquiry.over:
+            result, for_ever = _for_ever(inquiry, problem, result, tolerance)
+    except KeyboardInterrupt:
+        inquiry.interrupted = True
     result = inquiry.stamped(result, tolerance=tolerance)
     return IterationLimit(tolerance=tolerance, result=result, for_ever=for_ever)
 

@@ -1,0 +1,116 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import pyomo_fov as fov
+from pyomo_fov._core.vertices import Vertices
+from pyomo_fov._questions.explicit import Optimum
+from tests.frontends.models import solved
+
+PLANT = [[1, 0.5], [0, 1]], [0.125, 0.5], 1, 0.5, 2, -1, 1
+X = fov.Box([-2, -1], [2, 1])
+INPUTS = fov.mpc(*PLANT)
+STATES = fov.mpc(*PLANT, s_min=[None, -0.8], s_max=[None, 0.8])
+LASSO = fov.lasso([[1, 0.5], [0.2, 1]], 0.3)
+# The cost is flat in the last variable, which the equality ties to the others.
+TIED = fov.qp(np.diag([1.0, 2, 0]), A=[[1, 1, -1]], l=0, u=0, q_x=np.eye(3, 2), z_max=0.5)
+
+
+def optimum_of(family, x):
+    return (
+        solved(family.as_qp(), x)[: family.D.shape[1]]
+        if isinstance(family, fov.Lasso)
+        else solved(family, x)
+    )
+
+
+def distances(problem, family, x, K, start=None):
+    states = problem.run(x, K, start)[0][1:]
+    return np.abs([(s[0] if isinstance(s, tuple) else s) for s in states] - optimum_of(family, x))
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "family", "variables", "chosen"),
+    [
+        (fov.fast_gradient, INPUTS, "u[0]", [0]),
+        (fov.osqp, STATES, "u[0,0]", [0]),
+        (fov.ista, LASSO, None, [0, 1]),
+        (fov.admm, TIED, slice(1, None), [1, 2]),
+    ],
+)
+def test_the_bracket_holds_against_clarabel(algorithm, family, variables, chosen):
+    problem = algorithm(family, X)
+    result = fov.verify_distance(problem, variables, 4)
+    assert result.closed
+    for x in itertools.product(np.linspace(-2, 2, 7), np.linspace(-1, 1, 4)):
+        reached = distances(problem, family, x, 4)[:, chosen].max(axis=1)
+        assert (reached <= [c.upper + 1e-7 for c in result]).all()
+    for c in result:
+        assert X.contains(c.x)
+        replayed = distances(problem, family, c.x, c.iteration)[-1, chosen].max()
+        assert c.lower == pytest.approx(replayed, abs=1e-5)
+
+
+def test_an_own_step_with_a_set_of_starts_matches_a_closed_form():
+    family = fov.qp([[1.0]], q_x=[[-1.0]], z_max=1)  # the optimum is min(x, 1)
+    problem = fov.VerificationProblem(
+        lambda z, x, k: fov.clip((z + x) / 2, None, 1), fov.Box([0], [3]), fov.Box([-1], [0])
+    )
+    for c in fov.verify_distance(problem, 0, 5, family=family, gap=1e-3):
+        assert c.lower <= 2 / 2**c.iteration <= c.upper <= 1.001 * c.lower
+    for tolerance, verdict in (0.07, "verified"), (0.06, "falsified"):
+        result = fov.verify_distance(problem, 0, 5, family=family, tolerance=tolerance)
+        assert result.verdict == verdict
+
+
+def test_many_parameters_get_a_bound_from_strong_convexity():
+    family = fov.qp(np.diag(np.linspace(1, 2, 12)), q_x=-np.eye(12), z_max=5)
+    problem = fov.projected_gradient(family, fov.Box(np.zeros(12), 1))
+    for c in fov.verify_distance(problem, 0, 4):
+        assert c.lower <= 0.5**c.iteration <= c.upper < 10 * 0.5**c.iteration
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_laws_cover_the_set_and_give_the_optimum(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.integers(-1, 2, (5, 3))  # rows that repeat, vanish and depend on each other
+    M, unit = rng.normal(size=(3, 3)), 10.0 ** rng.choice([-6, 0, 6])
+    data = {
+        "P": M @ M.T + 0.1 * np.eye(3),
+        "A": np.vstack([A, A[0]]),
+        "q_x": rng.normal(size=(3, 3)),
+    }
+    box = fov.Box([-2 * unit] * 3, 2 * unit)
+    laws = list(Optimum(fov.qp(**data, l=-unit, u=0), box).laws(Vertices.of(box)))
+    for x in rng.uniform(-2, 2, (10, 3)):
+        point = np.append(1, unit * x)
+        holding = [law.z @ point / unit for law in laws if (law.rows @ point <= law.slack).all()]
+        assert holding
+        assert np.abs(holding - solved(fov.qp(**data, l=-1, u=0), x)).max() < 1e-5
+
+
+def test_running_out_of_time_claims_nothing():
+    result = fov.verify_distance(fov.osqp(STATES, fov.Box([-1, 0], [1, 0.5])), 0, 4, time_limit=0)
+    assert (result[4].upper, result[4].status) == (np.inf, "time_limit")
+
+
+@pytest.mark.parametrize(
+    ("problem", "variables", "message"),
+    [
+        (fov.osqp(INPUTS, X), "v", "'v' is no index or name"),
+        (fov.osqp(INPUTS, X), [2], "2 is no index or name"),
+        (fov.osqp(STATES, fov.Box([0, 0], [1, 2])), 0, r"infeasible at .*'x\[1\]' = 2"),
+        (fov.ista(fov.lasso([[1, 1, 0], [0, 1, 1]], 1), X), 0, "may not be unique"),
+        (fov.pdhg(fov.qp(q=[1, 1], A=[[1, 1]], l=0), X), 0, "may not be unique"),
+        (fov.VerificationProblem(lambda z, x, k: z, X, [0.0]), 0, "family is missing"),
+        (
+            fov.admm(fov.qp(np.eye(9), A=np.ones((1, 9)), u=1, q_x=np.eye(9)), fov.Box([0] * 9, 1)),
+            0,
+            "too many affine regions",
+        ),
+    ],
+)
+def test_a_refusal_says_why(problem, variables, message):
+    with pytest.raises(fov.ProblemError, match=message):
+        fov.verify_distance(problem, variables, 2)
