@@ -82,7 +82,7 @@ class Domain:
 
 def coupled_entries(region: Polyhedron) -> Mask:
     """Return which entries stand in a row."""
-    return inequalities(region)[0].any(axis=0)
+    return np.count_nonzero(inequalities(region)[0], axis=0) > 0
 
 
 def faces(region: Polyhedron) -> tuple[Array, Array]:

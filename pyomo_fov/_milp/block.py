@@ -22,7 +22,9 @@ from pyomo_fov._milp.norm import Norm
 from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.tightening import Tightening
 
-_SMALLEST_ROW_SCALE = 1e-12  # keeps coefficients well below the 1e15 that HiGHS refuses
+# These keep coefficients below 1e15, from which on HiGHS silently drops rows.
+_SMALLEST_ROW_SCALE = 1e-12
+_LARGEST_VALUE = 1e14
 
 
 @declare_custom_block("VerificationBlock")
@@ -152,12 +154,14 @@ class VerificationBlockData(BlockData):
             self._norm = Norm(formulation.program, self.norm, formulation.residual, ranges)
             self._link(Forms.stack([formulation.point[: len(self.x)], self._norm.value]))
         except CannotBuild as reason:
-            raise ProblemError(f"iterations is too large for a model: {reason}") from None
+            raise ProblemError(f"no model can be built: {reason}; try fewer iterations") from None
         finally:
             self._generated = [name for name in self.component_map() if name not in kept]
 
     def _link(self, forms: Forms) -> None:
         """Tie the variables in the user's units to the scaled ones, in rows that stay accurate."""
+        if forms.magnitude.max() > _LARGEST_VALUE:
+            raise CannotBuild(f"x or the bound on the residual is above {_LARGEST_VALUE:g}")
         self.residual_norm.setub(min(float(forms.range[1][-1]), self.residual_norm.ub or np.inf))
         scales = np.maximum(forms.spread, 1e-6 * forms.magnitude)
         scales = np.where(scales > 0, np.clip(scales, _SMALLEST_ROW_SCALE, 1.0), 1.0)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.domain import Domain, coupled_entries, faces
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.graph import Graph
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from pyomo_fov._milp.set_lp import SetLp
 
 _TRIAL_RADII = (1e1, 1e4, 1e7, 1e10)  # as multiples of what the rows suggest
-_MOST_ZOOMS = 6
+_NO_LIMIT = 1e40
+_MOST_ZOOMS = 8
 _FLAT = 1e-9  # a row whose slack is at most this share of its range counts as an equality
 
 
@@ -57,19 +58,19 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
     """Put trial limits where there are none. If the set stays clear of them, they cut nothing."""
     from pyomo_fov._milp.set_lp import SetLp
 
+    limits = np.array([region.lower, region.upper])
+    missing = np.abs(limits) > _NO_LIMIT
+    sizes = _suggested_sizes(region, np.where(missing, 0.0, limits), missing.any(axis=0))
     fault = "is empty: no point meets all its rows and limits"
-    for radius in np.outer(_TRIAL_RADII, _suggested_sizes(region)):
-        lower = np.where(np.isfinite(region.lower), region.lower, -radius)
-        upper = np.where(np.isfinite(region.upper), region.upper, radius)
-        lp = SetLp(region, lower, upper)
+    for radius in np.outer(_TRIAL_RADII, sizes):
+        lp = SetLp(region, *np.where(missing, [-radius, radius], limits))
         for _ in range(_MOST_ZOOMS):
             if lp.is_empty():
                 break
             low, high, points = _extent(lp, region)
             if not points.size or (low > high).any():
                 break
-            unbounded = np.isinf(region.lower) & (low < -0.9 * radius)
-            unbounded |= np.isinf(region.upper) & (high > 0.9 * radius)
+            unbounded = (missing & (np.array([-low, high]) > 0.9 * radius)).any(axis=0)
             if unbounded.any():
                 fault = f"is unbounded: entry {unbounded.argmax()} needs a finite lower and upper"
                 break
@@ -83,16 +84,15 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
     raise ProblemError(f"{field}: the set {fault}")
 
 
-def _suggested_sizes(region: Polyhedron) -> Array:
+def _suggested_sizes(region: Polyhedron, limits: Array, unknown: Mask) -> Array:
     """Guess the magnitude of each entry from its limits and the rows that it stands in."""
     A, b = map(np.abs, inequalities(region))
-    limits = np.abs([region.lower, region.upper])
-    sizes = np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
+    sizes = np.abs(limits).max(axis=0)
     for _ in range(2):
         terms = np.maximum(b, (A * sizes).max(axis=1))[:, None]
         implied = np.divide(terms, A, out=np.zeros_like(A), where=A > 0).max(axis=0)
-        sizes = np.where(np.isinf(limits).any(axis=0), np.maximum(sizes, implied), sizes)
-    return np.minimum(np.where(sizes > 0, sizes, sizes.max() or 1.0), 1e100)
+        sizes = np.where(unknown, np.maximum(sizes, implied), sizes)
+    return np.minimum(np.where(sizes > 0, sizes, sizes.max() or 1.0), _NO_LIMIT)
 
 
 def _extent(lp: SetLp, region: Polyhedron) -> tuple[Array, Array, Array]:

@@ -14,7 +14,12 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import SolverError
 from pyomo_fov._milp.forms import Forms
 from pyomo_fov._milp.program import Program
-from pyomo_fov._milp.solvers import DEFAULT_TOLERANCE, FINEST_TOLERANCE, solve_milp
+from pyomo_fov._milp.solvers import (
+    DEFAULT_TOLERANCE,
+    FINEST_TOLERANCE,
+    loosest_tolerance,
+    solve_milp,
+)
 
 _OBJECTIVE_SPREAD = 100.0  # large enough that a solver's absolute tolerances on it do not matter
 _SECONDS_PER_NONZERO = 4e-6  # for Pyomo to hand a model over, which nothing can interrupt
@@ -81,7 +86,8 @@ def prove_maximum(
         seconds = program.deadline.remaining - _SECONDS_PER_NONZERO * program.nonzeros
         if seconds <= 0:
             break
-        margin = tolerance * spread + objective.slack[0]
+        loosest = max(tolerance, loosest_tolerance(goal.solver, goal.options))
+        margin = loosest * spread + objective.slack[0]
         cutoff = goal.target - 2 * margin
         if cautious or not goal.cutoff or not cutoff - max(reached, 0) > _CUTOFF_CLEARANCE * margin:
             cutoff = -np.inf

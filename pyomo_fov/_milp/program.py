@@ -43,7 +43,8 @@ class Program:
 
     def add_variables(self, block: Any, name: str, index: Iterable[Any], **kind: Any) -> Indices:
         """Add an indexed variable to the block, and return its columns."""
-        block.add_component(name, pyo.Var(list(index), **(kind or {"bounds": (-1, 1)})))
+        kind = kind or {"bounds": (-1, 1), "initialize": 0.0}  # one in no row gets no other value
+        block.add_component(name, pyo.Var(list(index), **kind))
         first = len(self.variables)
         self.variables += block.component(name).values()
         return np.arange(first, len(self.variables))

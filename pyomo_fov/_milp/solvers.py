@@ -8,11 +8,13 @@ from __future__ import annotations
 import difflib
 import importlib
 import importlib.util
+import logging
 import math
+import os
 import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -47,7 +49,13 @@ _DIALECTS = {
         node_limit="mip_max_nodes",
         stop_at_value="objective_target",
         tolerances=("mip_feasibility_tolerance",),
-        always={"output_flag": False},
+        always={
+            "output_flag": False,
+            # These solve MILPs of their own, during which HiGHS does not notice Ctrl-C.
+            "mip_heuristic_run_rins": False,
+            "mip_heuristic_run_rens": False,
+            "mip_heuristic_run_root_reduced_cost": False,
+        },
         cautious={"presolve": "off", "mip_detect_symmetry": False},
     ),
     "gurobi": _Dialect(
@@ -101,6 +109,12 @@ def require_solver(name: str, options: Mapping[str, Any] | None = None) -> None:
         )
     if options:
         _check_options(name, options)
+
+
+def loosest_tolerance(solver: str, options: Mapping[str, Any]) -> float:
+    """Return the largest feasibility or optimality tolerance that the options set, or 0."""
+    names = [name.lower() for name in _DIALECTS[solver].tolerances]
+    return max((float(v) for name, v in options.items() if name.lower() in names), default=0.0)
 
 
 def solve_milp(
@@ -238,7 +252,8 @@ def _new_interface(solver: str, model: Any) -> Any:
 
 
 def _solve(interface: Any, model: Any, seconds: float, **config: Any) -> Any:
-    with _stopping_on_ctrl_c(interface):
+    quirk = {"highs": _stopping_on_ctrl_c, "scip_direct": _without_pipes}.get(interface.name)
+    with quirk(interface) if quirk else nullcontext():
         results = interface.solve(
             model,
             time_limit=min(seconds, 1e9),
@@ -256,13 +271,15 @@ def _stopping_on_ctrl_c(interface: Any) -> Iterator[None]:
     """HiGHS turns a KeyboardInterrupt into an error, so stop it first and pass the signal on."""
     handler = signal.getsignal(signal.SIGINT)
     in_main_thread = threading.current_thread() is threading.main_thread()
-    if not (interface.name == "highs" and callable(handler) and in_main_thread):
+    if not (callable(handler) and in_main_thread):
         yield
         return
-    signals = []
+    signals, logger = [], logging.getLogger(type(interface).__module__)
+    was_disabled = logger.disabled
 
     def cancel(*arguments: Any) -> None:
         signals.append(arguments)
+        logger.disabled = True  # Pyomo does not know the status that follows, and says so
         interface._solver_model.cancelSolve()
 
     signal.signal(signal.SIGINT, cancel)
@@ -270,8 +287,23 @@ def _stopping_on_ctrl_c(interface: Any) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
+        logger.disabled = was_disabled
         if signals:
             handler(*signals[0])
+
+
+@contextmanager
+def _without_pipes(_: Any) -> Iterator[None]:
+    """Discard SCIP's output. It holds the GIL, so it would hang once Pyomo's pipe is full."""
+    from pyomo.common import tee
+
+    mode = tee.OVERRIDE_CAPTURE_OUTPUT
+    tee.OVERRIDE_CAPTURE_OUTPUT = tee.CaptureOutputMode.DISABLE_FD_CAPTURE
+    try:
+        with tee.redirect_fd(1, os.devnull, False), tee.redirect_fd(2, os.devnull, False):
+            yield
+    finally:
+        tee.OVERRIDE_CAPTURE_OUTPUT = mode
 
 
 @contextmanager

@@ -45,7 +45,7 @@ class Tightening:
         self, forms: Forms, ranges: Interval, entries: Indices, signs: Indices
     ) -> None:
         """Maximise `sign * entry`, except where an earlier LP's point nearly reaches the bound."""
-        objectives = forms[entries].scaled(signs)
+        objectives = forms[entries].scaled(signs.astype(float))
         ends = np.where(signs > 0, ranges.upper[entries], -ranges.lower[entries])
         enough = ends - 2 * _WORTHWHILE * ranges.radius[entries]
         useless = np.zeros(len(entries), dtype=bool)

@@ -91,7 +91,7 @@ class Unit:
             )
             violation = cut.coefficients @ values[cut.columns] - cut.upper
             if violation > most:
-                best, most = cut, violation
+                best, most = cut, float(violation)
         return best
 
     def _relu_envelope(self, kink: float, values: Array) -> tuple[Array, float]:

@@ -27,13 +27,26 @@ _WITNESS_ROUNDS = 10
 
 def run_paper(run: Run) -> None:
     """Interval, theory and OBBT bounds, root cuts, and a warm start from the last witness."""
-    _Sequence(run, run.settings).run()
+    _run_sequence(run, run.settings)
 
 
 def run_vanilla(run: Run) -> None:
     """The plain MILP, with big-Ms from interval bounds."""
     without = (*run.settings.without, "theory", "obbt", "cuts", "warm_start")
-    _Sequence(run, dataclasses.replace(run.settings, without=without)).run()
+    _run_sequence(run, dataclasses.replace(run.settings, without=without))
+
+
+def _run_sequence(run: Run, settings: Settings) -> None:
+    if settings.uses("witness_search"):  # every solver's answer is held against these
+        search_witnesses(run.ledger, run.domain, run.rng, run.deadline.share(0.1), _WITNESS_ROUNDS)
+    try:
+        _Sequence(run, settings).run()
+    except CannotBuild as reason:
+        if not run.deadline.passed:
+            run.warn(f"the MILP cannot grow any further: {reason}")
+    except SolverError as error:
+        run.solver_failed = True
+        run.warn(str(error))
 
 
 class _Sequence:
@@ -49,9 +62,6 @@ class _Sequence:
 
     def run(self) -> None:
         run = self._run
-        if self._uses("witness_search"):  # every solver's answer is held against these
-            deadline = run.deadline.share(0.1)
-            search_witnesses(run.ledger, run.domain, run.rng, deadline, _WITNESS_ROUNDS)
         try:
             for k in range(run.graph.iterations):
                 if run.over:
@@ -63,15 +73,11 @@ class _Sequence:
                 if self._uses("milp") and run.ledger.open[k].any():
                     self._solve(k)
                 run.report()
-        except CannotBuild as reason:
-            if not run.deadline.passed:
-                run.warn(f"the model stops at K={self._formulation.iterations}: {reason}")
-        except SolverError as error:
-            run.solver_failed = True
-            run.warn(str(error))
-        propagate_intervals(run.graph, run.enclosure)
-        self._record()
-        run.statistics["solver_work"] += self._tightening.relaxation.work
+        finally:  # the iterations that were not reached gain from those that were
+            later = range(self._formulation.iterations, run.graph.iterations)
+            propagate_intervals(run.graph, run.enclosure, later)
+            self._record()
+            run.statistics["solver_work"] += self._tightening.relaxation.work
 
     def _grow(self, k: int) -> None:
         """Bound stage `k` with each technique in turn, and add it to the model."""
@@ -86,16 +92,18 @@ class _Sequence:
         narrower = run.enclosure.residuals[k].magnitude < before.residuals[k].magnitude
         if improved.any() or narrower.any():
             self._record("theory")
+        if self._uses("obbt"):
+            self._record("lp")  # from here on, even if the iteration is cut short
         formulation.add_iteration(self._tightening if self._uses("obbt") else None)
         formulation.limit_state(improved)
         if self._uses("obbt"):
             propagate_intervals(run.graph, run.enclosure, [k])
             self._tightening.narrow_residual(self._target(k))
-            self._record("lp")
+            self._record()
 
     def _solve(self, k: int) -> None:
         run, formulation = self._run, self._formulation
-        self._model.norm = pyo.Block()
+        self._model.norm, nonzeros = pyo.Block(), formulation.program.nonzeros
         norm = Norm(
             formulation.program, self._model.norm, formulation.residual, run.enclosure.residuals[k]
         )
@@ -118,6 +126,7 @@ class _Sequence:
             warm_start=self._uses("warm_start"),
         )
         self._model.del_component("norm")
+        formulation.program.nonzeros = nonzeros
         run.ledger.prove("milp", proof.bound, k)
         run.statistics.update(milps=1, solver_work=proof.work)
         run.solver_failed |= proof.failed

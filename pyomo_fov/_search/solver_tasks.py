@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -49,17 +48,18 @@ def tighten_by_lp(
     graph: Graph, enclosure: Enclosure, targets: Array, settings: Settings, seconds: float
 ) -> Outcome:
     """Narrow the undecided units stage by stage, and the residuals that are above `targets[k]`."""
-    outcome = _nothing_yet(graph, enclosure)
-    residuals = outcome.enclosure.residuals
-    above = np.flatnonzero(~(residuals.magnitude.max(axis=1) <= targets))
-    if _misses_the_set(graph, outcome) or not above.size:
-        return outcome
-    with _relaxed(graph, outcome, settings, seconds, binaries=False) as (formulation, tightening):
-        for k in range(above[-1] + 1):
-            formulation.add_iteration(tightening)
-            tightening.narrow_residual(targets[k])
-    outcome.bounds = np.hstack([residuals.upper, -residuals.lower])
-    return outcome
+    above = np.flatnonzero(~(enclosure.residuals.magnitude.max(axis=1) <= targets))
+
+    def task(formulation: Formulation, tightening: Tightening, outcome: Outcome) -> None:
+        residuals = outcome.enclosure.residuals
+        try:
+            for k in range(above.max(initial=-1) + 1):
+                formulation.add_iteration(tightening)
+                tightening.narrow_residual(targets[k])
+        finally:
+            outcome.bounds = np.hstack([residuals.upper, -residuals.lower])
+
+    return _perform(task, graph, enclosure, settings, seconds, binaries=False)
 
 
 def bound_by_milp(
@@ -78,16 +78,14 @@ def bound_by_milp(
 
     `reached` is a value that the component takes in this box, or -inf.
     """
-    outcome = _nothing_yet(graph, enclosure)
-    if _misses_the_set(graph, outcome):
-        return outcome
-    with _relaxed(graph, outcome, settings, seconds, binaries=True) as (formulation, tightening):
+
+    def task(formulation: Formulation, tightening: Tightening, outcome: Outcome) -> None:
         for _ in range(k + 1):
             formulation.add_iteration()
         root = tightening.cut_root(component, target, cuts=settings.uses("cuts"))
         outcome.bounds[k, component] = root
         if root <= target:
-            return outcome
+            return
 
         def replay(values: Array) -> float:
             tightening.points.append(formulation.point_at(values))
@@ -110,7 +108,8 @@ def bound_by_milp(
         outcome.work = proof.work
         if proof.bound < root:
             outcome.bounds[k, component], outcome.method = proof.bound, "milp"
-    return outcome
+
+    return _perform(task, graph, enclosure, settings, seconds, binaries=True)
 
 
 def goal_of(
@@ -128,38 +127,34 @@ def goal_of(
     )
 
 
-def _nothing_yet(graph: Graph, enclosure: Enclosure) -> Outcome:
+def _perform(
+    task: Callable[[Formulation, Tightening, Outcome], None],
+    graph: Graph,
+    enclosure: Enclosure,
+    settings: Settings,
+    seconds: float,
+    binaries: bool,
+) -> Outcome:
+    """Give the task an empty model. However it ends, keep what it has found."""
+    deadline, box, tightening = Deadline(seconds), enclosure.inputs, None
     bounds = np.full((graph.iterations, 2 * graph.residual_size), np.inf)
-    return Outcome(bounds, enclosure.copy(), np.zeros((graph.inputs.size, 0)))
-
-
-def _misses_the_set(graph: Graph, outcome: Outcome) -> bool:
-    box = outcome.enclosure.inputs
-    if graph.inputs.is_box or not SetLp(graph.inputs, box.lower, box.upper).is_empty():
-        return False
-    outcome.bounds.fill(-np.inf)
-    return True
-
-
-@contextmanager
-def _relaxed(
-    graph: Graph, outcome: Outcome, settings: Settings, seconds: float, binaries: bool
-) -> Iterator[tuple[Formulation, Tightening]]:
-    """Provide an empty model. However the work on it ends, keep what was found."""
-    formulation = Formulation(
-        pyo.ConcreteModel(),
-        graph,
-        outcome.enclosure,
-        binaries=binaries,
-        changes=settings.uses("changes"),
-    )
-    formulation.program.deadline = Deadline(seconds)
-    tightening = Tightening(formulation)
+    outcome = Outcome(bounds, enclosure.copy(), np.zeros((graph.inputs.size, 0)))
     try:
-        yield formulation, tightening
+        if not graph.inputs.is_box and SetLp(graph.inputs, box.lower, box.upper).is_empty():
+            bounds.fill(-np.inf)
+            return outcome
+        model, changes = pyo.ConcreteModel(), settings.uses("changes")
+        formulation = Formulation(
+            model, graph, outcome.enclosure, binaries=binaries, changes=changes
+        )
+        formulation.program.deadline = deadline
+        tightening = Tightening(formulation)
+        task(formulation, tightening, outcome)
     except CannotBuild:
         pass
     except SolverError as error:
         outcome.warnings, outcome.solver_failed = [str(error)], True
-    outcome.points = np.hstack([outcome.points, *(point[:, None] for point in tightening.points)])
-    outcome.work += tightening.relaxation.work
+    if tightening is not None:
+        outcome.points = np.column_stack([outcome.points, *tightening.points])
+        outcome.work += tightening.relaxation.work
+    return outcome

@@ -22,7 +22,8 @@ def needs(solver):
 def small_problem(kind, seed=0, unit=1.0, shift=0.0):
     """`unit` scales every quantity, and `shift` moves the iterates away from zero."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
-    M, B = 0.6 * rng.normal(size=(3, 3)), rng.normal(size=(3, 2))
+    size = 2 if kind == "staircase" else 3  # it has four binaries for each unit
+    M, B = 0.6 * rng.normal(size=(size, size)), rng.normal(size=(size, 2))
     prox = {
         "relu": lambda v: fov.relu(v),
         "soft_threshold": lambda v: fov.soft_threshold(v, 0.3 * unit),
@@ -32,7 +33,7 @@ def small_problem(kind, seed=0, unit=1.0, shift=0.0):
         ),
     }[kind]
     one = np.full(2, unit)
-    parameters, start = fov.Box(-one, one), np.full(3, shift)
+    parameters, start = fov.Box(-one, one), np.full(size, shift)
     if kind == "soft_threshold":
         parameters = fov.Polyhedron([[1, 2]], [0.5 * unit], lower=-one, upper=one)
     if kind == "clip":

@@ -167,6 +167,8 @@ def test_misuse_gets_a_clear_error():
     diverging = fov.VerificationProblem(lambda z, x, k: 1e60 * fov.relu(z + x), fov.Box(-1, 1), [0])
     with pytest.raises(fov.ProblemError, match="overflow"):
         m.vp.build(diverging, 9)
+    with pytest.raises(fov.ProblemError, match=r"above 1e\+14"):
+        m.vp.build(diverging, 1)
     m.vp.build(small_problem("clip"), 1)
     with pytest.raises(fov.ProblemError, match="built already"):
         m.vp.build(small_problem("clip"), 1)

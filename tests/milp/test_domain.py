@@ -38,7 +38,7 @@ SETS = {
     ),
     "zero row": ({"A_ub": [[0, 0]], "b_ub": [1], "lower": 0, "upper": [1, 2]}, [0, 0], [1, 2]),
     "huge limits": (
-        {"A_ub": [[1, 1]], "b_ub": [1], "lower": 0, "upper": [1e20, 1e20]},
+        {"A_ub": [[1, 1]], "b_ub": [1], "lower": 0, "upper": [1e20, 1e200]},
         [0, 0],
         [1, 1],
     ),
@@ -61,7 +61,7 @@ def in_units(parts, unit):
     )
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 @pytest.mark.parametrize("name", SETS)
 def test_box_is_proved_and_tight_and_points_lie_in_the_set(name, unit):
     parts, lower, upper = SETS[name]

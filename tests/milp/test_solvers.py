@@ -76,6 +76,14 @@ def test_ctrl_c_ends_a_solve(solver):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+def test_a_talkative_scip_neither_hangs_nor_prints(capfd):
+    needs("scip")
+    talkative = {"display/verblevel": 4, "display/freq": 1}
+    answer = solve_milp(market_split(), "scip", node_limit=500, options=talkative)
+    assert answer.status == "stopped"
+    assert capfd.readouterr() == ("", "")
+
+
 def random_lp(size):
     rng = np.random.default_rng(0)
     model, program = pyo.ConcreteModel(), Program()

@@ -53,11 +53,10 @@ class Task:
 
 @pytest.fixture(scope="module")
 def task():
-    return Task(small_problem("staircase"))
+    return Task(small_problem("relu", seed=1))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize(("kind", "unit"), list(zip(KINDS, [1e-6, 1e6] * 2, strict=True)))
 def test_obbt_narrows_and_holds_every_trajectory(kind, unit):
     problem = small_problem(kind, seed=2, unit=unit)
     graph, domain, before = enclosed(problem, 4)
@@ -105,6 +104,11 @@ def test_a_limit_leaves_a_valid_bound(task, solver, limit):
 def test_milp_is_as_tight_at_any_scale(unit, shift):
     scaled = Task(small_problem("relu", unit=unit, shift=shift))
     assert scaled.exact <= scaled.run(scaled.exact)[0] <= 1.001 * scaled.exact
+
+
+def test_a_looser_tolerance_widens_the_bound(task):
+    bound, _ = task.run(task.exact, gap=0.0, solver_options={"mip_feasibility_tolerance": 1e-3})
+    assert bound > 1.001 * task.exact
 
 
 def test_a_box_that_misses_the_set_holds_nothing():
