@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 _TRIAL_RADII = (1e1, 1e4, 1e7, 1e10)  # as multiples of what the rows suggest
 _NO_LIMIT = 1e40
 _MOST_ZOOMS = 8
-_FLAT = 1e-9  # a row whose slack is at most this share of its range counts as an equality
+_FLAT = 1e-7  # a row whose slack is at most this share of its range counts as an equality
+_TINY = 1e-9  # a width this small beside its neighbours is rounding
 
 
 def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
@@ -34,8 +35,8 @@ def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
     A, b = faces(region)
     least = _FLAT * np.abs(A) @ (region.upper - region.lower)
     least += 4 * ROW_TOLERANCE * (np.abs(A) @ np.abs(points).max(axis=1) + np.abs(b))
-    tight = b - (A @ points).min(axis=1) <= least
-    points = np.hstack([points, lp.maximize(-A[tight])[1]])
+    doubtful = b - (A @ points).min(axis=1) <= 1e4 * least
+    points = np.hstack([points, lp.maximize(-A[doubtful])[1]])
     tight = b - (A @ points).min(axis=1) <= least
     middle = region.lower / 2 + region.upper / 2
     centre = np.where(coupled_entries(region), points.mean(axis=1), middle)
@@ -75,9 +76,9 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
                 fault = f"is unbounded: entry {unbounded.argmax()} needs a finite lower and upper"
                 break
             # An LP is accurate relative to its box, so go on while the box shrinks by much.
-            shrunk = high - low < 1e-3 * (lp.upper - lp.lower)
+            shrunk = high - low < 0.1 * (lp.upper - lp.lower)
             lp = SetLp(region, low, high)
-            if not (shrunk & (high - low > _FLAT * np.maximum(-low, high))).any():
+            if not (shrunk & (high - low > _TINY * np.maximum(-low, high))).any():
                 return lp, points
         else:
             return lp, points
@@ -118,7 +119,7 @@ def _settled(centre: Array, region: Polyhedron, A: Array, b: Array, field: str) 
     for _ in range(3):
         polished = np.clip(polished + inverse @ (b - A @ polished), region.lower, region.upper)
     # A row such as `x <= 0` has no room for rounding, so try exact zeros too.
-    vanishing = np.abs(polished) <= np.where(width < _FLAT * width.max(), width, _FLAT * width)
+    vanishing = np.abs(polished) <= np.where(width < _TINY * width.max(), width, _TINY * width)
     for point in (
         polished,
         np.where(vanishing, 0.0, polished),

@@ -40,9 +40,9 @@ class Relaxation:
             return np.inf, None
         weights = np.zeros(len(program.variables))
         weights[: objectives.matrix.shape[1]] = objectives.matrix[i]
-        if not (program.relaxation and spread):
+        if not program.relaxation:
             return box_bound, np.sign(weights)
-        if not self._catch_up():
+        if not (spread and self._catch_up()):
             return box_bound, None
         if np.count_nonzero(weights[self._aim]) < np.count_nonzero(weights):
             self._aim = np.flatnonzero(objectives.matrix.any(axis=0))

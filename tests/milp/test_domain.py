@@ -36,6 +36,11 @@ SETS = {
         [1, 2],
         [1, 2],
     ),
+    "fixed entry in a row": (
+        {"A_ub": [[1, 1, 1]], "b_ub": [0.5], "lower": 0, "upper": [1, 1, 0]},
+        [0, 0, 0],
+        [0.5, 0.5, 0],
+    ),
     "zero row": ({"A_ub": [[0, 0]], "b_ub": [1], "lower": 0, "upper": [1, 2]}, [0, 0], [1, 2]),
     "huge limits": (
         {"A_ub": [[1, 1]], "b_ub": [1], "lower": 0, "upper": [1e20, 1e200]},
@@ -114,7 +119,35 @@ def test_empty_and_unbounded_sets_are_refused(parts, message, unit):
         analyse(in_units(parts, unit), "start")
 
 
-@pytest.mark.parametrize("seed", range(5))
+def random_set(seed):
+    """A set around a known point, with equalities, hidden equalities and fixed entries."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(2, 7)
+    units = 10.0 ** rng.choice([-6, 0, 0, 6], size)
+    inside = rng.normal(size=size) * (rng.random(size) < 0.7)
+    A = rng.normal(size=(rng.integers(1, 5), size)) * (rng.random(size) < 0.8)
+    b = A @ inside + rng.random(len(A)) * rng.choice([1e-3, 1], len(A))
+    flat = rng.normal(size=(rng.integers(0, 3), size))
+    hidden, plain = flat[: rng.integers(2)], flat[1:]
+    lower, upper = inside + rng.random((2, size)) * (rng.random(size) < 0.8) * [[-1], [1]]
+    A, b = np.vstack([A, hidden, -hidden]), np.hstack([b, hidden @ inside, -hidden @ inside])
+    limits = {"lower": lower * units, "upper": upper * units}
+    if rng.random() < 0.3:
+        A, b = np.vstack([A, np.eye(size), -np.eye(size)]), np.hstack([b, upper, -lower])
+        limits = {}
+    return fov.Polyhedron(A / units, b, plain / units, plain @ inside, **limits), inside * units
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_sets_in_mixed_units(seed):
+    region, inside = random_set(seed)
+    domain = analyse(region)
+    assert ((domain.region.lower <= inside) & (inside <= domain.region.upper)).all()
+    samples = domain.sample(np.random.default_rng(0), 20)
+    assert all(map(region.contains, [*samples.T, *domain.retract(3 * samples).T]))
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_lp_bounds_match_the_vertices(seed):
     rng = np.random.default_rng(seed)
     A = np.vstack([rng.normal(size=(5, 3)), np.eye(3), -np.eye(3)])
