@@ -61,6 +61,10 @@ class Forms:
         total = np.einsum("igb->ib", np.abs(self.terms[:, first_column:])) + self.radius
         return total * (1 + (self.columns + 2) * EPSILON)
 
+    def condensed(self, columns: int) -> Forms:
+        """Return forms with only the first columns, and all other terms in the radius."""
+        return Forms(self.terms[:, :columns].copy(), self.spread(columns))
+
     def bounds(self) -> tuple[Array, Array]:
         reach = self.spread() + EPSILON * np.abs(self.centre)
         return self.centre - reach, self.centre + reach
@@ -116,19 +120,22 @@ class Symbols:
         self.used += chosen.sum(axis=0)
         self._make_room()
         if cause is not None:
-            shares = self.shares(cause.terms[rows, :, boxes], boxes)
+            shares = self.shares(cause, rows, boxes)
             self.blame[boxes, columns] = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
         forms.widen(self.room)
         forms.terms[rows, columns, boxes] = forms.radius[rows, boxes]
         forms.radius[rows, boxes] = 0.0
 
-    def shares(self, terms: Array, boxes: Indices, first_column: int = 1) -> Array:
-        """Share the spread of single forms, one to a row, out among the inputs of their boxes."""
-        columns = slice(first_column, min(terms.shape[1], self.columns))
-        sizes = np.abs(terms[:, columns])
-        if len(self.used) == 1:
-            return sizes @ self.blame[0, columns]
-        return (sizes[:, None] @ self.blame[boxes, columns])[:, 0]
+    def shares(self, forms: Forms, rows: Indices, boxes: Indices, first_column: int = 1) -> Array:
+        """Share the spread of some forms out among the inputs, with a row for each form."""
+        columns = slice(first_column, min(forms.columns, self.columns))
+        if 8 * len(rows) < forms.radius.size and len(self.used) > 1:
+            return (
+                np.abs(forms.terms[rows, columns, boxes])[:, None] @ self.blame[boxes, columns]
+            )[:, 0]
+        used, place = np.unique(rows, return_inverse=True)
+        sizes = np.abs(forms.terms[used, columns].transpose(2, 0, 1), order="C")
+        return (sizes @ self.blame[:, columns])[boxes, place]
 
     def merge(self, live: list[Forms], judges: list[Forms], keep: int) -> None:
         """Keep the error terms that matter most to the judges; move the rest into the radii."""

@@ -7,19 +7,21 @@ relaxation, for a whole batch of objectives at once.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_fov._bounds.affine import Forms
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.forms import StageBounds
 from pyomo_fov._bounds.halfspaces import Halfspaces
-from pyomo_fov._bounds.relaxation import support_lines
-from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._bounds.lines import Case, Lines
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph, Layer
+from pyomo_fov._core.graph import Graph
 
-_STEP, _STEP_DECAY, _MOMENTUM, _MEMORY = 0.3, 0.9, 0.6, 0.95
+_FIRST_STEP, _STEP_DECAY = 0.3, 0.9
+_STEPS_MEASURED = 4  # the last few, since the peak wanders from step to step
 
 
 @dataclass(eq=False)
@@ -30,6 +32,13 @@ class LinearBounds:
     slopes: Array
     value: Array
 
+    @classmethod
+    def unknown(cls, count: int, symbols: int) -> LinearBounds:
+        return cls(np.full(count, np.inf), np.zeros((count, symbols)), np.full(count, np.inf))
+
+    def __getitem__(self, chosen: Indices | Mask) -> LinearBounds:
+        return LinearBounds(self.constant[chosen], self.slopes[chosen], self.value[chosen])
+
     def improve(self, where: Indices, other: LinearBounds) -> None:
         """Take the other's bound for the objectives `where`, if it is the lower."""
         better = other.value < self.value[where]
@@ -37,43 +46,25 @@ class LinearBounds:
             getattr(self, name)[where[better]] = getattr(other, name)[better]
 
 
-@dataclass(eq=False)
-class _Lines:
-    """The supporting line of each unit of a layer, for each objective that reaches it."""
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """A unit to decide by cases: its `argument` is below `level`, or above it.
 
-    layer: Layer
-    choices: Array  # from `support_lines`
-    noise: Array
-    tilt: Array = field(init=False)  # from 0 to 1: where the slope is in its range
+    `slope` is that of its line, and `share` its part in all that the relaxation gives away.
+    """
 
-    def __post_init__(self) -> None:
-        self.tilt = np.full(self.choices.shape[2:], 0.5)
-        self._velocity, self._scale = np.zeros((2, *self.tilt.shape))
-
-    def substitute(self, weights: Array) -> tuple[Array, Array]:
-        """Turn weights on the outputs into weights on the arguments, and a constant."""
-        self._weights = weights
-        self._y, self._w, least, self._range = np.where(weights > 0, *self.choices)
-        self._slope = least + self.tilt * self._range
-        constant = np.einsum("up,up->p", weights, self._w - self._slope * self._y)
-        return weights * self._slope, constant + self.noise @ np.abs(weights)
-
-    def evaluate(self, arguments: Array, step: float) -> Array:
-        """Return the outputs on the lines, and tilt each line away from that point."""
-        distance = arguments - self._y
-        gradient = self._weights * distance * self._range
-        self._velocity += (1 - _MOMENTUM) * (gradient - self._velocity)
-        np.maximum(_MEMORY * self._scale, np.abs(gradient), out=self._scale)
-        self.tilt -= step * self._velocity / (self._scale + 1e-300)
-        np.clip(self.tilt, 0, 1, out=self.tilt)
-        return self._w + self._slope * distance
+    unit: int
+    level: float
+    slope: float
+    argument: Forms
+    share: float
 
 
 class DualAscent:
     """Bounds on signed residual components, each on one box of a sweep.
 
     Objectives are ordered from the latest stage to the earliest, so that those which reach a
-    stage are always the first few.
+    stage are always the first few. `cases[b]` are the ones that the sweep took in box `b`.
     """
 
     def __init__(
@@ -83,22 +74,26 @@ class DualAscent:
         stages: Indices,
         components: Indices,
         boxes: Indices,
+        cases: Sequence[Sequence[Case]],
     ) -> None:
         assert (np.diff(stages) <= 0).all()
-        self._graph, self._components, self._boxes = graph, components, boxes
+        self._graph, self._swept, self._components, self._boxes = graph, swept, components, boxes
         self._reaching = [int((stages >= k).sum()) for k in range(stages[0] + 2)]
         self._magnitudes = [found.magnitudes[:, boxes].max(axis=1) for found in swept]
-        self._lines = [self._lines_of(k, swept[k].units) for k in range(stages[0] + 1)]
-
-    def _lines_of(self, k: int, units: Sequence[Interval]) -> list[_Lines]:
-        used, place = np.unique(self._boxes[: self._reaching[k]], return_inverse=True)
-        lines, magnitudes = [], self._magnitudes[k]
-        for layer, ranges in zip(self._graph.stages[k].layers, units, strict=True):
-            choices = support_lines(layer.function, ranges.lower[:, used], ranges.upper[:, used])
-            noise = (layer.size + 16) * EPSILON * magnitudes[layer.outputs]
-            noise += layer.function.steepest * layer.argument.noise(magnitudes)
-            lines.append(_Lines(layer, choices.take(place, axis=-1), noise))
-        return lines
+        taken = [(p, case) for p, box in enumerate(boxes) for case in cases[box]]
+        self._lines = [
+            [
+                Lines(
+                    layer,
+                    ranges,
+                    boxes[: self._reaching[k]],
+                    self._magnitudes[k],
+                    [(c.unit - at.start, p, c) for p, c in taken if at.start <= c.unit < at.stop],
+                )
+                for (layer, at), ranges in zip(graph.layers_of(k), swept[k].units, strict=True)
+            ]
+            for k in range(stages[0] + 1)
+        ]
 
     def run(
         self, inputs: Interval, free: Indices, cuts: Halfspaces, steps: int, deadline: Deadline
@@ -106,21 +101,45 @@ class DualAscent:
         """Return the best bounds found, and for each the point where the relaxation peaks."""
         boxes, cuts, count = inputs[:, self._boxes], cuts.of(self._boxes), len(self._boxes)
         centre, radius = boxes.centre, boxes.radius[free]
-        best = LinearBounds(
-            np.full(count, np.inf), np.zeros((count, len(free))), np.full(count, np.inf)
-        )
+        best = LinearBounds.unknown(count, len(free))
         for step in range(steps + 1):
             constant, weights = self._backward(boxes.magnitude)
             constant += (weights * centre).sum(axis=0)
             slopes = (weights[free] * radius).T
-            rise, peak = cuts.maximise(slopes)
+            rise, peak = cuts.maximum(slopes), cuts.peak(slopes)
             best.improve(np.arange(count), LinearBounds(constant, slopes, constant + rise))
             points = centre.copy()
             points[free] += radius * peak.T
             if step == steps or deadline.passed:
                 break
-            self._forward(points, _STEP * _STEP_DECAY**step)
+            self._forward(points, _FIRST_STEP * _STEP_DECAY**step, step >= steps - _STEPS_MEASURED)
         return best, points
+
+    def cases(self, objective: int) -> tuple[Case, ...]:
+        """After `run`, return an objective's cases with the multipliers to start from next time."""
+        return tuple(
+            case for layers in self._lines for lines in layers for case in lines.cases(objective)
+        )
+
+    def loosest_unit(self, objective: int) -> Branch | None:
+        """After `run`, find the unit whose line gives most away at this objective's peak."""
+        gaps = {
+            (k, j): lines.looseness(objective)
+            for k, layers in enumerate(self._lines)
+            for j, lines in enumerate(layers)
+            if objective < self._reaching[k]
+        }
+        total = sum(gap.sum() for gap in gaps.values())
+        if not total > 0:
+            return None
+        k, j = max(gaps, key=lambda place: gaps[place].max())
+        row = int(gaps[k, j].argmax())
+        return Branch(
+            self._graph.unit_slices[k][j].start + row,
+            *self._lines[k][j].loosest_break(row, objective),
+            self._swept[k].arguments[j].pick(np.array([row]), self._boxes[[objective]]),
+            gaps[k, j][row] / total,
+        )
 
     def _backward(self, input_sizes: Array) -> tuple[Array, Array]:
         """Return each objective's bound as a constant and weights on the point."""
@@ -156,7 +175,7 @@ class DualAscent:
         # Twice the noise also covers adding up the weights within a stage.
         return constant + on_inputs[0] + 2 * noise, on_inputs[1:]
 
-    def _forward(self, points: Array, step: float) -> None:
+    def _forward(self, points: Array, step: float, measure: bool) -> None:
         """Run the lines from the points where the bounds peak, which gives their gradients."""
         graph = self._graph
         inputs = np.vstack([np.ones(points.shape[1]), points])
@@ -166,5 +185,7 @@ class DualAscent:
             signals[: graph.x_signals.stop] = inputs[: graph.x_signals.stop, :now]
             signals[graph.state_signals] = state[:, :now]
             for lines in layers:
-                signals[lines.layer.outputs] = lines.evaluate(lines.layer.argument(signals), step)
+                signals[lines.layer.outputs] = lines.evaluate(
+                    lines.layer.argument(signals), step, measure
+                )
             state = stage.state(signals)

@@ -17,10 +17,11 @@ from pyomo_fov._bounds.halfspaces import Halfspaces
 from pyomo_fov._bounds.relaxation import chord_band
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import NEVER, Deadline
+from pyomo_fov._core.piecewise import Piecewise
 from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage, multiply
 
 _TERMS_IN_MEMORY = 6_000_000
-_MOST_ERROR_TERMS = 2_000
+_MOST_ERROR_TERMS = 2_000  # beyond this many, the least harmful are merged
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,11 @@ class Effort:
 
     Attributes:
         changes: Whether to carry the change between iterations beside the value.
-        error_terms: Beyond this many, the least harmful are merged. None picks a generous number.
         noise: Rounding travels as a plain radius, which is cheap but can grow where a term would
             not. It becomes terms once it reaches this share of the iterate.
     """
 
     changes: bool = True
-    error_terms: int | None = None
     noise: float = 1e-12
 
 
@@ -45,6 +44,7 @@ class StageBounds:
 
     magnitudes: Array  # of the signals
     units: list[Interval]
+    arguments: list[Forms] = field(default_factory=list)  # in the inputs alone
     changes: list[Interval] = field(default_factory=list)
     residuals: list[Forms] = field(default_factory=list)  # each holds the residual
 
@@ -53,7 +53,12 @@ class Sweep:
     """Iterate over this to get the bounds of one stage after another.
 
     `boxes` has a column for each box. `known` must hold for all of them, and is intersected in.
-    With `cuts`, the bounds hold only for the points within them.
+    With `cuts`, and with `limits` on the units' arguments in each box, the bounds hold only for
+    the points within them.
+
+    Attributes:
+        undecided: How many units have been undecided so far, in each box.
+        empty: The boxes that have turned out to hold no such point.
     """
 
     def __init__(
@@ -63,9 +68,12 @@ class Sweep:
         boxes: Interval,
         effort: Effort,
         cuts: Halfspaces | None = None,
+        limits: Interval | None = None,
     ) -> None:
         self._graph, self._known, self._effort, self._cuts = graph, known, effort, cuts
         self.undecided = np.zeros(boxes.lower.shape[1], dtype=int)
+        self.empty = np.zeros(len(self.undecided), dtype=bool)
+        self._limits = limits or known.units[:, None]
         self.free = free_inputs(known)
         self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
         self._inputs = _input_forms(boxes, self.free)
@@ -73,7 +81,7 @@ class Sweep:
         self._state_change: Forms | None = None
         self._before: StageValues | None = None
         roomy = min(_MOST_ERROR_TERMS, _TERMS_IN_MEMORY // graph.stages[0].width)
-        self._most_terms = max(effort.error_terms or roomy, 3 * graph.state_size)
+        self._most_terms = max(roomy, 3 * graph.state_size)
 
     def __iter__(self) -> Iterator[StageBounds]:
         for k in range(self._graph.iterations):
@@ -91,14 +99,17 @@ class Sweep:
 
         for j, (layer, units) in enumerate(graph.layers_of(k)):
             argument = _image(layer.argument, now.signals, now.magnitudes)
-            size, ranges = self._measure(argument, self._known.units[units])
+            found.arguments.append(argument.condensed(self.symbols.first_error))
+            size, ranges = self._measure(found.arguments[-1], self._limits[units], layer.function)
             found.units.append(ranges)
             if not (changes and before):
                 self._apply(layer, argument, size, ranges, now)
                 continue
             earlier = before.ranges[j]
             change = changes.image(layer.argument, before.stage.layers[j].argument)
-            _, moves = self._measure(change, self._known.changes[units])
+            _, moves = self._measure(
+                change.condensed(self.symbols.first_error), self._known.changes[units, None]
+            )
             moves.narrow(*_outwards(ranges.lower - earlier.upper, ranges.upper - earlier.lower))
             ranges.narrow(*_outwards(earlier.lower + moves.lower, earlier.upper + moves.upper))
             found.changes.append(moves)
@@ -133,16 +144,26 @@ class Sweep:
             signals[rows], magnitudes[rows] = forms, forms.magnitude()
         return StageValues(stage, signals, magnitudes, [])
 
-    def _measure(self, forms: Forms, known: Interval) -> tuple[Array, Interval]:
-        """Return the magnitudes of the forms, and their ranges within what is known."""
+    def _measure(
+        self, forms: Forms, known: Interval, function: Piecewise | None = None
+    ) -> tuple[Array, Interval]:
+        """Return the magnitudes of condensed forms, and their ranges within what is known.
+
+        The cuts are worth their cost only for the arguments of undecided units.
+        """
         ranges = Interval(*forms.bounds())
-        size, first_error = ranges.magnitude, self.symbols.first_error
-        if self._cuts:
-            slopes = forms.terms[:, 1:first_error].transpose(0, 2, 1)
-            rise = self._cuts.maximise(np.array([slopes, -slopes]))[0]
-            rise += forms.spread(first_error) + 2 * EPSILON * size
-            ranges.narrow(forms.centre - rise[1], forms.centre + rise[0])
-        ranges.narrow(known.lower[:, None], known.upper[:, None])
+        size = ranges.magnitude
+        ranges.narrow(known.lower, known.upper)
+        if self._cuts and function is not None:
+            where = rows, boxes = np.nonzero(
+                np.not_equal(*function.pieces(ranges.lower, ranges.upper))
+            )
+            slopes = forms.terms[rows, 1:, boxes]
+            rise = self._cuts.of(np.tile(boxes, 2)).maximum(np.vstack([slopes, -slopes]))
+            up, down = rise.reshape(2, -1) + forms.radius[where] + 2 * EPSILON * size[where]
+            ranges.lower[where] = np.fmax(ranges.lower[where], forms.centre[where] - down)
+            ranges.upper[where] = np.fmin(ranges.upper[where], forms.centre[where] + up)
+        self.empty |= (ranges.lower > ranges.upper).any(axis=0)
         return size, ranges
 
     def _apply(

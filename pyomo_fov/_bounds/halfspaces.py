@@ -68,40 +68,52 @@ class Halfspaces:
             np.where(self.normals > 0, far_end, -1.0), np.where(self.normals < 0, -far_end, 1.0)
         )
 
-    def maximise(self, slopes: Array) -> tuple[Array, Array]:
-        """Bound `slopes[..., b, :] @ symbols` from above, and guess where it peaks.
+    def maximum(self, slopes: Array) -> Array:
+        """Bound `slopes[b] @ symbols` from above in each box.
 
         Each half-space in turn gets its best Lagrange multiplier. For one, that is exact.
         """
-        size, offset, peak = np.abs(slopes).sum(axis=-1), 0.0, np.sign(slopes)
+        size, offset = np.abs(slopes).sum(axis=1), 0.0
         for normal, level in zip(self.normals, self.levels, strict=True):
-            multiplier, peak = _knapsack(slopes, normal, level)
-            slopes = slopes + multiplier[..., None] * normal
+            multiplier = _best_multiplier(slopes, normal, level)
+            slopes = slopes + multiplier[:, None] * normal
             offset = offset - multiplier * level
-            size = size + multiplier * (np.abs(normal).sum(axis=-1) + np.abs(level))
-        rounding = (slopes.shape[-1] + 2 * len(self) + 4) * EPSILON * size
-        return np.abs(slopes).sum(axis=-1) + offset + rounding, peak
+            size += multiplier * (np.abs(normal).sum(axis=1) + np.abs(level))
+        rounding = (slopes.shape[1] + 2 * len(self) + 4) * EPSILON * size
+        return np.abs(slopes).sum(axis=1) + offset + rounding
+
+    def peak(self, slopes: Array) -> Array:
+        """Return symbols at or near the maximum."""
+        peak = np.sign(slopes)
+        for normal, level in zip(self.normals, self.levels, strict=True):
+            shift = _best_multiplier(slopes, normal, level)[:, None] * normal
+            # The symbols that the multiplier leaves undecided take the half-space's edge.
+            tied = (np.abs(slopes + shift) <= 4 * EPSILON * np.abs(shift)) & (shift != 0)
+            slopes = np.where(tied, 0.0, slopes + shift)
+            peak = np.where(shift != 0, np.sign(slopes), peak)
+            needed = (level - (peak * normal).sum(axis=1)) / (
+                np.abs(normal * tied).sum(axis=1) + 1e-300
+            )
+            peak += tied * np.sign(normal) * np.clip(needed, -1, 1)[:, None]
+        return peak
 
 
-def _knapsack(slopes: Array, normal: Array, level: Array) -> tuple[Array, Array]:
-    """From the best corner, flip the symbols that are cheapest until the half-space is reached."""
-    corner = np.where(slopes != 0, np.sign(slopes), np.sign(normal))
-    gains = 2 * np.maximum(-corner * normal, 0)
-    missing = level - (corner * normal).sum(axis=-1)
-    prices = np.where(gains > 0, 2 * np.abs(slopes) / (gains + 1e-300), np.inf)
-    order = np.argsort(prices, axis=-1)
-    gained = np.take_along_axis(gains, order, -1).cumsum(axis=-1)
-    last = np.minimum(
-        (gained < missing[..., None]).sum(axis=-1, keepdims=True), gains.shape[-1] - 1
-    )
-    pivot = np.take_along_axis(order, last, -1)
-    price = np.take_along_axis(prices, pivot, -1)
-    binding = (missing[..., None] > 0) & np.isfinite(price)
-    flipped = (prices < price).astype(float)
-    surplus = np.take_along_axis(gained, last, -1) - missing[..., None]
-    share = np.clip(1 - surplus / (np.take_along_axis(gains, pivot, -1) + 1e-300), 0, 1)
-    np.put_along_axis(flipped, pivot, share, -1)
-    return np.where(binding, price, 0.0)[..., 0], corner * (1 - 2 * flipped * binding)
+def _best_multiplier(slopes: Array, normal: Array, level: Array) -> Array:
+    """From the best corner, flip the cheapest symbols until the half-space is reached.
+
+    That is a knapsack, and the price of the last flip is the multiplier.
+    """
+    gains = np.abs(normal) * (slopes * np.sign(normal) < 0)
+    missing = level - np.abs(normal).sum(axis=1) + 2 * gains.sum(axis=1)
+    multiplier, binding = np.zeros(len(slopes)), np.flatnonzero(missing > 0)
+    if len(binding) and slopes.shape[1]:
+        gains, rows = gains[binding], np.arange(len(binding))
+        prices = np.abs(slopes[binding]) / np.where(gains > 0, gains, np.inf)
+        order = np.argsort(prices, axis=1)
+        gained = 2 * gains[rows[:, None], order].cumsum(axis=1)
+        last = (gained[:, :-1] < missing[binding, None]).sum(axis=1)
+        multiplier[binding] = prices[rows, order[rows, last]]
+    return multiplier
 
 
 def part_of(boxes: Interval, free: Indices, symbols: Interval) -> Interval:

@@ -6,50 +6,40 @@ exactly. Only their ratios matter, and no bound depends on them.
 
 from __future__ import annotations
 
-from pyomo_fov._core.arrays import Indices
 from pyomo_fov._core.graph import Graph
 
-_PER_LAYER = 2e-4  # Python's overhead for one layer of one batch
-_PER_ENTRY = 2.5e-9  # a few passes over one number
-_PER_PRODUCT = 5e-11  # one term of a matrix product
+_PER_LAYER = 3e-4
+_PER_ENTRY = 4e-9  # a few passes over one number
+_PER_PRODUCT = 6e-11  # one term of a matrix product
 
 
-def _column_cost(graph: Graph, k: int) -> float:
-    """The cost of taking one column through a stage."""
-    stage = graph.stages[k]
+def overhead(graph: Graph) -> float:
+    """What Python spends on one stage, however small the batch."""
+    return _PER_LAYER * (1 + len(graph.stages[0].layers))
+
+
+def _column_cost(graph: Graph) -> float:
+    """The cost of taking one column through one stage."""
+    stage = graph.stages[0]
     rows = stage.state.rows + stage.residual.rows + sum(layer.size for layer in stage.layers)
     return rows * (_PER_ENTRY + _PER_PRODUCT * stage.width)
 
 
-def _overhead(graph: Graph, k: int) -> float:
-    return _PER_LAYER * (1 + len(graph.stages[k].layers))
+def sweep_cost(graph: Graph, columns: int, boxes: int) -> float:
+    """For one stage."""
+    return (columns + 20) * boxes * _column_cost(graph)
 
 
-def sweep_cost(
-    graph: Graph, k: int, columns: int, boxes: int, changes: bool, overhead: bool = True
-) -> float:
-    return (1 + changes) * (
-        overhead * _overhead(graph, k) + (columns + 20) * boxes * _column_cost(graph, k)
-    )
-
-
-def dual_cost(graph: Graph, stages: Indices, steps: int, overhead: bool = True) -> float:
-    passes = float((stages + 1).sum()) * 3 * _column_cost(graph, 0)
-    return steps * (passes + overhead * (int(stages.max()) + 1) * _overhead(graph, 0) / 3)
+def dual_cost(graph: Graph, steps: int) -> float:
+    """For one objective and one stage."""
+    return 3 * steps * _column_cost(graph)
 
 
 def enumeration_cost(graph: Graph, vertices: list[int]) -> float:
-    return sum(
-        3 * _overhead(graph, k) + 1.5 * count * _column_cost(graph, k)
-        for k, count in enumerate(vertices)
-    )
+    return 2 * len(vertices) * overhead(graph) + sum(vertices) * _column_cost(graph)
 
 
 def solver_cost(graph: Graph, k: int, undecided: int, work: int) -> float:
     """`work` counts solves, simplex iterations and nodes."""
-    return (
-        0.02
-        + 10 * (k + 1) * _overhead(graph, k)
-        + 1e-3 * undecided
-        + work * (5e-5 + 5e-7 * undecided)
-    )
+    building = 0.02 + 5 * (k + 1) * overhead(graph) + 1e-3 * undecided
+    return building + work * (1e-4 + 3e-6 * undecided)

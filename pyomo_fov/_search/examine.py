@@ -3,166 +3,177 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_fov._bounds.dual import DualAscent, LinearBounds
+from pyomo_fov._bounds.affine import Forms, Symbols
+from pyomo_fov._bounds.dual import Branch, DualAscent, LinearBounds
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.forms import Effort, StageBounds, Sweep, free_inputs
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
-from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._core.arrays import EPSILON, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
-from pyomo_fov._search.costs import dual_cost, sweep_cost
-from pyomo_fov._search.pieces import Knowledge, Piece, Shared
+from pyomo_fov._search.costs import dual_cost, overhead, sweep_cost
+from pyomo_fov._search.examined import Examined
+from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
+from pyomo_fov._search.focus import F
 
-import os
-
-_MOST_HALFSPACES = 4
-_DUAL_STEPS = int(os.environ.get("DS", 12))
-_DUAL_SHARE = float(os.environ.get("DSH", 3.0))  # dual ascent may cost this many times the sweep
-
-
-@dataclass(eq=False)
-class Examination:
-    """Arrays run over the objectives of all pieces, one piece after another.
-
-    Attributes:
-        boxes: A column for each piece: its box, shrunk to its cuts. Symbols refer to these.
-        owners: The piece of each objective.
-        goals: The bound that is good enough for each objective.
-        blame: For each free input, the error in the bound that comes from its width.
-        rounding: The error in the bound that no split can remove.
-    """
-
-    boxes: Interval
-    free: Indices
-    owners: Indices
-    goals: Array
-    linear: LinearBounds
-    blame: Array
-    rounding: Array
-    undecided: Indices
-    points: list[Array]
-    cost: float = 0.0
-    open_by_value: int = 0
-    helped_by_change: int = 0
+_MOST_HALFSPACES = int(F("MH", 2))
+_DUAL_STEPS = int(F("DS", 12))
+_DUAL_SHARE = F("DSH", 3.0)  # dual ascent may cost this many times the sweep
+_NARROWEST = 1e-12  # an input is not halved below this share of its size
 
 
-def examine(shared: Shared, knowledge: Knowledge, pieces: Sequence[Piece]) -> Examination:
-    graph, deadline = shared.graph, Deadline(knowledge.seconds)
-    free = free_inputs(knowledge.enclosure)
-    boxes, cuts, empty = _shrunk_to_cuts(graph, pieces, free)
-    owners = np.repeat(np.arange(len(pieces)), [len(piece.objectives) for piece in pieces])
-    objectives = np.concatenate([piece.objectives for piece in pieces])
-    stages, components = np.divmod(objectives, 2 * graph.residual_size)
-    goals = np.maximum(knowledge.targets[stages], np.array([piece.aim for piece in pieces])[owners])
+def examine(
+    shared: Shared, knowledge: Knowledge, pieces: Sequence[Piece], findings: Findings
+) -> list[Examined]:
+    """Examine each piece, and add the cost and any promising points to the findings."""
+    batch = _Batch(shared.graph, knowledge, pieces, findings)
+    if batch.sweep() and shared.settings.uses("dual_ascent"):
+        batch.ascend(branching=shared.settings.uses("cases"))
+    return [batch.outcome(i) for i in range(len(pieces))]
 
-    count = len(owners)
-    sweep = Sweep(
-        graph, knowledge.enclosure, boxes, Effort(knowledge.changes, None, knowledge.noise), cuts
-    )
-    linear = LinearBounds(
-        np.full(count, np.inf), np.zeros((count, len(free))), np.full(count, np.inf)
-    )
-    blame, rounding = np.zeros((count, len(free))), np.zeros(count)
-    found = Examination(boxes, free, owners, goals, linear, blame, rounding, sweep.undecided, [])
-    swept: list[StageBounds] = []
-    order = np.argsort(stages, kind="stable")
-    for here, bounds in zip(
-        np.split(order, np.cumsum(np.bincount(stages))[:-1]), sweep, strict=False
-    ):
-        if len(here):
-            _read_residuals(found, here, components[here], bounds, sweep, cuts)
-        swept.append(StageBounds(bounds.magnitudes, bounds.units))
-        found.cost += sweep_cost(
-            graph, len(swept) - 1, sweep.symbols.room, len(pieces), knowledge.changes
+
+class _Batch:
+    """Its arrays run over the objectives of all pieces, one piece after another."""
+
+    def __init__(
+        self, graph: Graph, knowledge: Knowledge, pieces: Sequence[Piece], findings: Findings
+    ) -> None:
+        self._graph, self._knowledge, self._findings = graph, knowledge, findings
+        self._pieces, self._deadline = list(pieces), Deadline(knowledge.seconds)
+        self._free = free_inputs(knowledge.enclosure)
+        self._boxes, self._cuts, self._empty = _shrunk_to_cuts(graph, pieces, self._free)
+        counts = [len(piece.objectives) for piece in pieces]
+        self._starts = np.cumsum([0, *counts])
+        self._owners = np.repeat(np.arange(len(pieces)), counts)
+        objectives = np.concatenate([piece.objectives for piece in pieces])
+        self._stages, self._components = np.divmod(objectives, 2 * graph.residual_size)
+        aims = np.repeat([piece.aim for piece in pieces], counts)
+        self._goals = np.maximum(knowledge.targets[self._stages], aims)
+        self._linear = LinearBounds.unknown(len(objectives), len(self._free))
+        self._blame, self._rounding = np.zeros_like(self._linear.slopes), np.zeros(len(objectives))
+        self._undecided = np.zeros(len(pieces), dtype=int)
+        self._swept: list[StageBounds] = []
+        self._branches: dict[int, Branch | None] = {}
+
+    def sweep(self) -> bool:
+        """Bound every objective by affine forms. Say whether there was time for all."""
+        graph, knowledge, count = self._graph, self._knowledge, len(self._pieces)
+        effort = Effort(knowledge.changes, knowledge.noise)
+        sweep = Sweep(graph, knowledge.enclosure, self._boxes, effort, self._cuts, self._limits())
+        order = np.argsort(self._stages, kind="stable")
+        by_stage = np.split(order, np.cumsum(np.bincount(self._stages))[:-1])
+        unmet = helped = 0
+        for here, bounds in zip(by_stage, sweep, strict=False):
+            if len(here):
+                excess = [self._read(here, form, sweep.symbols) for form in bounds.residuals]
+                unmet += int((excess[0] > 0).sum())
+                helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
+            self._swept.append(replace(bounds, residuals=[], changes=[]))
+            work = sweep_cost(graph, sweep.symbols.room, count) + overhead(graph)
+            self._findings.cost += work * (1 + knowledge.changes)
+            if self._deadline.passed:
+                return False
+        if knowledge.changes and unmet:
+            self._findings.changes_paid = helped > 0.1 * unmet
+        self._undecided = sweep.undecided
+        self._linear.value[(self._empty | sweep.empty)[self._owners]] = -np.inf
+        return True
+
+    def ascend(self, branching: bool) -> None:
+        """Improve the open objectives of the pieces that have few enough of them."""
+        graph, stages, owners = self._graph, self._stages, self._owners
+        unmet = (self._linear.value > self._goals) & (self._undecided > 0)[owners]
+        prices = dual_cost(graph, _DUAL_STEPS) * (stages + 1) * unmet
+        budget = _DUAL_SHARE * self._findings.cost / len(self._pieces)
+        chosen = np.flatnonzero(unmet & (np.bincount(owners, prices) <= budget)[owners])
+        if not len(chosen):
+            return
+        chosen = chosen[np.argsort(-stages[chosen], kind="stable")]
+        cases = [piece.cases for piece in self._pieces]
+        ascent = DualAscent(
+            graph, self._swept, stages[chosen], self._components[chosen], owners[chosen], cases
         )
-        if deadline.passed:
-            return found
-    linear.value[empty[owners]] = -np.inf
+        better, peaks = ascent.run(self._boxes, self._free, self._cuts, _DUAL_STEPS, self._deadline)
+        self._linear.improve(chosen, better)
+        self._findings.points.append(peaks)
+        self._findings.cost += prices[chosen].sum() + 2 * (stages[chosen[0]] + 1) * overhead(graph)
+        for place, row in enumerate(chosen):
+            i = int(owners[row])
+            focused = self._pieces[i].cuts is not None
+            if branching and focused and self._linear.value[row] > self._goals[row]:
+                self._branches[i] = ascent.loosest_unit(place)
+                self._pieces[i] = replace(self._pieces[i], cases=ascent.cases(place))
 
-    if shared.settings.uses("dual_ascent"):
-        chosen = _worth_ascending(graph, found, stages)
-        if len(chosen):
-            ascent = DualAscent(graph, swept, stages[chosen], components[chosen], owners[chosen])
-            better, peaks = ascent.run(boxes, free, cuts, _DUAL_STEPS, deadline)
-            linear.improve(chosen, better)
-            found.points.append(peaks)
-            found.cost += dual_cost(graph, stages[chosen], _DUAL_STEPS)
-    return found
+    def outcome(self, i: int) -> Examined:
+        old, rows = self._pieces[i], np.arange(self._starts[i], self._starts[i + 1])
+        linear, goals, box = self._linear[rows], self._goals[rows], self._boxes[:, i].copy()
+        bounds = np.fmin(old.bounds, linear.value)
+        progress = float(1 - (bounds - goals).max() / (old.bounds - goals).max())
+        stalls = 0 if progress > 0.1 else old.stalls + 1
+        piece = replace(old, box=box, bounds=bounds, undecided=self._undecided[i], stalls=stalls)
+
+        whole, gains = self._knowledge.enclosure.inputs[self._free], self._blame[rows]
+        if not self._graph.inputs.is_box:  # on a box the linear term is exact
+            gains += 0.2 * np.abs(linear.slopes)
+        radius = box.radius[self._free]
+        gains[~np.isfinite(linear.value + gains.sum(axis=1))] = radius / whole.radius
+        gains *= radius > _NARROWEST * whole.magnitude
+        rounding, branch = self._rounding[rows], self._branches.get(i)
+        return Examined(piece, self._free, goals, linear, gains, rounding, progress, branch)
+
+    def _read(self, here: Indices, residual: Forms, symbols: Symbols) -> np.ndarray:
+        """Bound one stage's objectives by a form of its residual. Return the excess over goals."""
+        first_error, boxes = symbols.first_error, self._owners[here]
+        negative, rows = np.divmod(self._components[here], len(residual.radius))
+        forms = residual.condensed(first_error).pick(rows, boxes)
+        terms, error = forms.terms[..., 0] * (1 - 2 * negative[:, None]), forms.radius[:, 0]
+        constant = terms[:, 0] + error + 4 * EPSILON * (np.abs(terms[:, 0]) + error)
+        value = constant + self._cuts.of(boxes).maximum(terms[:, 1:])
+        explain = (value < self._linear.value[here]) & (value > self._goals[here])
+        self._linear.improve(here, LinearBounds(constant, terms[:, 1:], value))
+        blame = symbols.shares(residual, rows[explain], boxes[explain], first_error)
+        self._blame[here[explain]] = blame
+        self._rounding[here[explain]] = error[explain] - blame.sum(axis=1)
+        return value - self._goals[here]
+
+    def _limits(self) -> Interval | None:
+        """Return the range of every unit in each piece, if any piece has taken a case."""
+        if not any(piece.cases for piece in self._pieces):
+            return None
+        limits = self._knowledge.enclosure.units[:, None][:, np.zeros(len(self._pieces), dtype=int)]
+        for i, piece in enumerate(self._pieces):
+            for case in piece.cases:
+                limits[case.unit, i : i + 1].narrow(np.array(case.lower), np.array(case.upper))
+        return limits
 
 
 def _shrunk_to_cuts(
     graph: Graph, pieces: Sequence[Piece], free: Indices
-) -> tuple[Interval, Halfspaces, np.ndarray]:
+) -> tuple[Interval, Halfspaces, Mask]:
     """Return the boxes, their deepest cuts, and which of them the cuts leave empty."""
     boxes = Interval(
         np.array([piece.box.lower for piece in pieces]).T,
         np.array([piece.box.upper for piece in pieces]).T,
     )
     A, b = inequalities(graph.inputs)
-    own = [piece.cuts for piece in pieces]
-    most = max((len(cuts) for cuts in own if cuts is not None), default=0)
+    own = {i: piece.cuts for i, piece in enumerate(pieces) if piece.cuts is not None}
+    most = max(map(len, own.values()), default=0)
     rows = np.zeros((len(b) + most, len(pieces), 1 + graph.inputs.size))
     rows[: len(b), :, 1:] = -A[:, None]
     # A witness may miss a row by its tolerance, and the bounds must hold for it too.
-    rows[: len(b), :, 0] = b[:, None] + ROW_TOLERANCE * (
-        np.abs(A) @ boxes.magnitude + np.abs(b)[:, None]
-    )
-    for i, cuts in enumerate(own):
-        if cuts is not None:
-            rows[len(b) : len(b) + len(cuts), i] = cuts
+    sizes = np.abs(A) @ boxes.magnitude + np.abs(b)[:, None]
+    rows[: len(b), :, 0] = b[:, None] + ROW_TOLERANCE * sizes
+    for i, cuts in own.items():
+        rows[len(b) : len(b) + len(cuts), i] = cuts
     halfspaces = Halfspaces.from_rows(rows, boxes, free)
     if len(rows):
         limits = halfspaces.extent()
         boxes = part_of(boxes, free, Interval(limits.lower.max(axis=0), limits.upper.min(axis=0)))
         halfspaces = Halfspaces.from_rows(rows, boxes, free)
-    return boxes, halfspaces.deepest(_MOST_HALFSPACES), (halfspaces.room < 0).any(axis=0)
-
-
-def _read_residuals(
-    found: Examination,
-    here: Indices,
-    components: Indices,
-    bounds: StageBounds,
-    sweep: Sweep,
-    cuts: Halfspaces,
-) -> None:
-    """Bound one stage's objectives by the better of its residual forms."""
-    first_error, boxes = sweep.symbols.first_error, found.owners[here]
-    negative, rows = np.divmod(components, len(bounds.residuals[0].radius))
-    for residual in bounds.residuals:
-        forms = residual.pick(rows, boxes)
-        terms, error = (
-            forms.terms[..., 0] * (1 - 2 * negative[:, None]),
-            forms.spread(first_error)[:, 0],
-        )
-        constant = terms[:, 0] + error + 4 * EPSILON * (np.abs(terms[:, 0]) + error)
-        slopes = terms[:, 1:first_error]
-        value = constant + cuts.of(boxes).maximise(slopes)[0]
-        explain = (value < found.linear.value[here]) & (value > found.goals[here])
-        excess = found.linear.value[here] - found.goals[here]
-        if residual is not bounds.residuals[0]:
-            found.open_by_value += int((excess > 0).sum())
-            found.helped_by_change += int(
-                ((excess > 0) & (value - found.goals[here] < excess / 2)).sum()
-            )
-        found.linear.improve(here, LinearBounds(constant, slopes, value))
-        blame = sweep.symbols.shares(terms[explain], boxes[explain], first_error)
-        found.blame[here[explain]] = blame
-        found.rounding[here[explain]] = error[explain] - blame.sum(axis=1)
-
-
-def _worth_ascending(graph: Graph, found: Examination, stages: Indices) -> Indices:
-    """Pick the open objectives of the pieces that have few enough, latest stage first."""
-    still_open = found.linear.value > found.goals
-    price = np.where(
-        still_open, dual_cost(graph, np.array([0]), _DUAL_STEPS, overhead=False) * (stages + 1), 0
-    )
-    of_piece = np.bincount(found.owners, price, len(found.undecided))
-    affordable = of_piece <= _DUAL_SHARE * found.cost / len(of_piece)
-    chosen = np.flatnonzero(still_open & (affordable & (found.undecided > 0))[found.owners])
-    return chosen[np.argsort(-stages[chosen], kind="stable")]
+    deepest = halfspaces.deepest(_MOST_HALFSPACES + min(len(b), _MOST_HALFSPACES))
+    return boxes, deepest, (halfspaces.room < 0).any(axis=0)

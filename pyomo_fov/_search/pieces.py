@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from pyomo_fov._bounds.lines import Case
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._core.graph import Graph
@@ -27,6 +28,7 @@ class Piece:
 
     Attributes:
         cuts: Rows with `row @ (1, point) >= 0`.
+        cases: The sides that some units are on.
         depth: How many times it has been examined or halved.
         undecided: The units that were undecided when it was last swept.
         vertices: How many an enumeration is expected to need.
@@ -38,6 +40,7 @@ class Piece:
     bounds: Array
     aim: float = -np.inf
     cuts: Array | None = None
+    cases: tuple[Case, ...] = ()
     depth: int = 0
     undecided: int = 0
     vertices: float = 0.0
@@ -92,7 +95,7 @@ class Findings:
         settled: Objectives with bounds, for parts that need or allow no more work.
         points: Candidate witnesses, in batches of columns.
         cost: Modelled seconds. Decisions rest on these, not on the clock, so that runs repeat.
-        changes_paid: 1 if bounds on the change helped, 0 if not, None if they were not tried.
+        changes_paid: Whether bounds on the change helped; None if they were not tried.
     """
 
     method: str
@@ -100,7 +103,7 @@ class Findings:
     settled: list[tuple[Indices, Array]] = field(default_factory=list)
     points: list[Array] = field(default_factory=list)
     cost: float = 0.0
-    changes_paid: float | None = None
+    changes_paid: bool | None = None
     warnings: list[str] = field(default_factory=list)
     solver_failed: bool = False
 

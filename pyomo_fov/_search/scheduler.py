@@ -102,10 +102,7 @@ class Scheduler:
             pieces.append(piece)
             horizon = max(horizon, 1 + int(piece.objectives[-1]) // (2 * graph.residual_size))
             columns = max(columns, graph.inputs.size + piece.undecided // 2)
-            if (
-                horizon * sweep_cost(graph, 0, columns, len(pieces), False, overhead=False)
-                > _BATCH_COST
-            ):
+            if horizon * sweep_cost(graph, columns, len(pieces)) > _BATCH_COST:
                 break
         return pieces
 

@@ -18,6 +18,8 @@ TECHNIQUES = (
     "dual_ascent",
     "splitting",
     "shrinking",
+    "focus",
+    "cases",
     "regions",
     "theory",
     "obbt",
