@@ -21,8 +21,7 @@ class TooManyVertices(Exception):
 class Vertices:
     """The convex hull of `points`, which come one to a row, each as `(1, x)`.
 
-    `tight` says which of the cutting planes each point lies on. Where more planes meet than need
-    to, a few points that are not vertices come along; no vertex is ever lost.
+    `tight` says which of the cutting planes each point lies on.
     """
 
     points: Array
@@ -53,8 +52,7 @@ class Vertices:
         if not outside.any():
             return self
         # The ends of an edge share at least `dimension - 1` planes.
-        shared = self.tight[inside].astype(np.float32) @ self.tight[outside].T.astype(np.float32)
-        pairs = np.nonzero(shared >= self.dimension - 1)
+        pairs = np.nonzero(_shared(self.tight[inside], self.tight[outside]) >= self.dimension - 1)
         i, j = np.flatnonzero(inside)[pairs[0]], np.flatnonzero(outside)[pairs[1]]
         if len(i) + np.count_nonzero(~outside) > MAX_VERTICES:
             raise TooManyVertices
@@ -63,7 +61,13 @@ class Vertices:
         tight = np.vstack([self.tight[~outside], self.tight[i] & self.tight[j]])
         on_plane = np.append(~inside[~outside], np.ones(len(i), dtype=bool))
         points = np.vstack([self.points[~outside], crossings])
-        return Vertices(points, np.column_stack([tight, on_plane]), self.dimension)
+        tight = np.column_stack([tight, on_plane])
+        # Where more planes meet than need to, some pairs are no edge. Their crossings lie inside
+        # a face, so on fewer planes than that face's vertices.
+        planes = tight.sum(axis=1)
+        among = _shared(tight, tight) == planes[:, None]
+        vertex = ~(among & (planes > planes[:, None])).any(axis=1)
+        return Vertices(points[vertex], tight[vertex], self.dimension)
 
     def _section(self, row: Array, slack: float) -> Vertices:
         """Keep the part with `row @ (1, x) == 0`."""
@@ -73,3 +77,8 @@ class Vertices:
             return self
         tight = part.tight[on_plane, : self.tight.shape[1]]
         return Vertices(part.points[on_plane], tight, self.dimension - 1)
+
+
+def _shared(first: Mask, second: Mask) -> Array:
+    """Count the planes that each pair of points has in common."""
+    return first.astype(float) @ second.T.astype(float)

@@ -8,13 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyomo_fov._algorithms.inputs import Family, checked_family
 from pyomo_fov._core.arrays import Array, Indices, as_number
-from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Certificate, Result, Status
 from pyomo_fov._core.simulate import simulate
@@ -22,13 +25,14 @@ from pyomo_fov._core.trace import trace
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.feasibility import infeasible_at, infeasible_parameter
 from pyomo_fov._problems.lasso import Lasso
-from pyomo_fov._problems.qp import variable_labels
+from pyomo_fov._problems.qp import QP, variable_labels
 from pyomo_fov._questions.explicit import Optimum
 from pyomo_fov._questions.inquiry import Inquiry, only_at
 from pyomo_fov._questions.parts import Part, against_law, by_convexity, by_regions, measuring
 from pyomo_fov._search.ledger import METHODS
 
 _FLOOR = 10  # times the error allowed for in the optimum
+_RECENT = 10  # the last K, whose witnesses point to the worst regions
 
 
 def verify_distance(
@@ -67,7 +71,9 @@ def verify_distance(
         inquiry.interrupted = True
     if inquiry.over:
         return search.result("time_limit")
-    return search.result("precision_limit" if search.regions else "open")
+    return search.result(
+        "precision_limit" if search.regions and not options.get("without") else "open"
+    )
 
 
 class _Search:
@@ -88,9 +94,7 @@ class _Search:
         domain = analyse(problem.parameters)
         self._parameters, self._optimum = domain.region, Optimum(family, domain.region)
         if not isinstance(family, Lasso):
-            x = infeasible_parameter(family, domain, inquiry.deadline)
-            if x is not None:
-                raise ProblemError(f"{infeasible_at(family, x)}, so there is no optimum there")
+            _require_feasible(family, domain, inquiry.deadline)
 
         # The law at the centre is only a guide for the first witnesses: it proves nothing.
         guide = against_law(problem, self._optimum.law_at(domain.centre), chosen)
@@ -113,44 +117,38 @@ class _Search:
     def run(self, report: Callable[[Result], None] | None) -> None:
         inquiry = self._inquiry
 
-        def work(part: Part, share: float, *, glance: bool = False) -> Result:
+        def work(part: Part, share: float, call: Callable[..., Result] = inquiry.verify) -> Result:
             exact = part is not self._whole
-            call = inquiry.glance if glance else inquiry.verify
-            targets = (lambda lower: self._targets(part, lower)) if exact else None
+            targets = partial(self._targets, part) if exact else None
             found = call(part.problem, len(self._best), share, targets)
             part.result = inquiry.merged(part.result, found) if part.result else found
-            self._offer(
-                c for c in found if not exact or c.lower > self._best[c.iteration - 1].lower
-            )
+            pairs = zip(found, self._best, strict=True)
+            self._offer(new for new, best in pairs if not exact or new.lower > best.lower)
             if report is not None:
                 report(self.result("open"))
             return found
 
-        if self._whole:
-            work(self._whole, 0.1, glance=True)
+        def witnesses_in(part: Part) -> int:
+            return sum(part.problem.parameters.contains(c.x) for c in self._best[-_RECENT:])
+
+        if self._whole and not inquiry.over:
+            work(self._whole, 0.1, inquiry.glance)
         if not inquiry.over:
-            self.regions = by_regions(
-                self._problem,
-                self._optimum,
-                self._parameters,
-                self._chosen,
-                inquiry.deadline.share(0.5),
-            )
+            deadline = inquiry.deadline.share(0.5) if self._whole else inquiry.deadline
+            arguments = self._problem, self._optimum, self._parameters, self._chosen
+            self.regions = by_regions(*arguments, deadline)
         if self.regions:
-            # Every region needs some bound before any K has one.
-            for i, part in enumerate(self.regions):
-                if not inquiry.over and self._wanted(part):
-                    work(part, 1 / (len(self.regions) - i), glance=True)
-            worst_first = sorted(self.regions, key=lambda part: -self._lower(part)[-1])
-            inquiry.take_turns(worst_first, self._wanted, work)
+            # The worst regions go first: the higher the lower bounds, the less the others need.
+            order = sorted(self.regions, key=witnesses_in, reverse=True)
+            inquiry.take_turns(order, self._wanted, work)
         elif self._whole:
             self._notes.append(
-                "The optimum has too many affine regions to list, so the upper bounds come from "
-                "strong convexity, and may stay well above the lower ones."
+                "The optimum has more affine regions than could be listed, so the upper bounds "
+                "come from strong convexity, and may stay well above the lower ones."
             )
             if not inquiry.over:
                 work(self._whole, 1.0)
-        elif inquiry.time_limit is None and not inquiry.over:
+        elif not inquiry.over:
             raise ProblemError(
                 "no bound on the distance is proved: the optimum has too many affine regions to "
                 "list, and the rows limit more than single variables; fix some of the parameters"
@@ -195,8 +193,8 @@ class _Search:
         upper = np.minimum(self._upper(part), self._upper(self._whole))
         return bool((upper > self._goals(self._lower())).any())
 
-    def _lower(self, part: Part | None = None) -> Array:
-        return np.array([c.lower for c in (part.result if part and part.result else self._best)])
+    def _lower(self) -> Array:
+        return np.array([c.lower for c in self._best])
 
     def _upper(self, part: Part | None) -> Array:
         if part is None or part.result is None:
@@ -228,6 +226,17 @@ class _Search:
                         start=best.start,
                         seconds=self._inquiry.deadline.elapsed,
                     )
+
+
+def _require_feasible(family: QP, domain: Domain, deadline: Deadline) -> None:
+    try:
+        x = infeasible_parameter(family, domain, deadline)
+    except SolverError:
+        if deadline.passed:  # then no bound gets proved either
+            return
+        raise
+    if x is not None:
+        raise ProblemError(f"{infeasible_at(family, x)}, so there is no optimum there")
 
 
 def _variable_names(family: Family) -> tuple[str, ...]:

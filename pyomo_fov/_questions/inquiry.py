@@ -89,7 +89,7 @@ class Inquiry:
         """Call `work(item, share)` on each item still wanted, and again if time ran short."""
         queue = list(items)
         while (queue := list(filter(wanted, queue))) and not self.over:
-            share = len(queue) ** -0.5  # more than an equal share, since most finish early
+            share = 2 / (len(queue) + 1)  # twice an equal share, since most finish early
             item = queue.pop(0)
             if any(c.status == "time_limit" for c in work(item, share)) and share < 1:
                 queue.append(item)

@@ -111,10 +111,13 @@ def _region(law: Law, whole: Vertices, parameters: Polyhedron) -> Polyhedron:
         part = part.cut(row, slack)
     cutting = (whole.points @ law.rows.T > law.slack).any(axis=0)
     rows = cutting & (part.points @ law.rows.T >= -law.slack).any(axis=0)
+    # The margin keeps a sliver wide enough to find points in.
     margin = 1e-9 * (parameters.upper - parameters.lower)
+    A, free = law.rows[rows, 1:], margin > 0
+    b = law.slack[rows] - law.rows[rows, 0] + np.abs(A) @ margin
     return Polyhedron(
-        np.vstack([parameters.A_ub, law.rows[rows, 1:]]),
-        np.append(parameters.b_ub, law.slack[rows] - law.rows[rows, 0]),
+        np.vstack([parameters.A_ub, A * free]),
+        np.append(parameters.b_ub, b - A[:, ~free] @ parameters.lower[~free]),
         parameters.A_eq,
         parameters.b_eq,
         np.maximum(part.points[:, 1:].min(axis=0) - margin, parameters.lower),

@@ -61,7 +61,7 @@ def test_the_family_has_the_optimum_that_cvxpy_finds(name):
     x = np.random.default_rng(1).uniform(-1, 1, 9)
     model.load(x)
     problem.solve(
-        cp.CLARABEL, ignore_dpp=True, canon_backend="SCIPY", tol_gap_abs=1e-10, tol_gap_rel=1e-10
+        cp.CLARABEL, ignore_dpp=True, canon_backend="SCIPY", tol_gap_abs=1e-9, tol_gap_rel=1e-9
     )
     assert models.solved(model.family, x)[:9] == pytest.approx(
         np.r_[z.value, Z.value.flat], abs=1e-5

@@ -64,6 +64,15 @@ def test_an_own_step_with_a_set_of_starts_matches_a_closed_form():
         assert result.verdict == verdict
 
 
+def test_a_polyhedron_with_a_fixed_entry_matches_a_closed_form():
+    family = fov.qp([[1.0]], q_x=[[-1.0, -1, -1]], z_max=1.5)  # the optimum is min(sum(x), 1.5)
+    triangle = fov.Polyhedron([[1, 1, 0]], [1], lower=[0, 0, 1], upper=1)
+    result = fov.verify_distance(fov.projected_gradient(family, triangle, step=0.5), 0, 3)
+    for c in result:
+        assert triangle.contains(c.x)
+        assert c.lower <= 1.5 / 2**c.iteration <= c.upper <= 1.05 * c.lower
+
+
 def test_many_parameters_get_a_bound_from_strong_convexity():
     family = fov.qp(np.diag(np.linspace(1, 2, 12)), q_x=-np.eye(12), z_max=5)
     problem = fov.projected_gradient(family, fov.Box(np.zeros(12), 1))
@@ -91,7 +100,7 @@ def test_the_laws_cover_the_set_and_give_the_optimum(seed):
 
 
 def test_running_out_of_time_claims_nothing():
-    result = fov.verify_distance(fov.osqp(STATES, fov.Box([-1, 0], [1, 0.5])), 0, 4, time_limit=0)
+    result = fov.verify_distance(fov.osqp(STATES, X), 0, 4, time_limit=0)
     assert (result[4].upper, result[4].status) == (np.inf, "time_limit")
 
 
@@ -114,3 +123,10 @@ def test_running_out_of_time_claims_nothing():
 def test_a_refusal_says_why(problem, variables, message):
     with pytest.raises(fov.ProblemError, match=message):
         fov.verify_distance(problem, variables, 2)
+
+
+def test_cuts_through_vertices_leave_only_vertices():
+    signs = np.array(list(itertools.product([-1, 1], repeat=4)))
+    diamond = fov.Polyhedron(signs, np.ones(16), lower=-1, upper=1)
+    found = Vertices.of(diamond).points[:, 1:].round(9).tolist()
+    assert sorted(found) == sorted(np.vstack([np.eye(4), -np.eye(4)]).tolist())

@@ -36,6 +36,22 @@ def test_a_value_that_cannot_win_is_left_open():
     assert not loser.result[12].closed
 
 
+def test_an_interrupt_while_tracing_keeps_the_earlier_values():
+    interrupts = [KeyboardInterrupt]
+
+    def build(factor):
+        def step(z, x, k):
+            if factor == 2 and interrupts:
+                raise interrupts.pop()
+            return z + factor * x
+
+        return fov.VerificationProblem(step, UNIT, [0.0])
+
+    first, _, last = fov.tune(build, [1, 2, 3], 4).candidates
+    assert first.upper == pytest.approx(1)
+    assert last.result[4].status == "interrupted"
+
+
 def test_running_out_of_time_rules_out_nothing():
     assert len(fov.tune(descent, [0.2, 0.9], 9, time_limit=0).contenders) == 2
 
