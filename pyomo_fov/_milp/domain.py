@@ -20,7 +20,7 @@ _TRIAL_RADII = (1e1, 1e4, 1e7, 1e10)  # as multiples of what the rows suggest
 _NO_LIMIT = 1e40
 _MOST_ZOOMS = 8
 _FLAT = 1e-7  # a row whose slack is at most this share of its range counts as an equality
-_TINY = 1e-9  # a width this small beside its neighbours is rounding
+_VANISHED = 1e-50
 
 
 def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
@@ -32,15 +32,20 @@ def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
     region = Polyhedron(*rows, lp.lower, lp.upper)
 
     # The mean of points that leave slack in every row that can have any is well inside the set.
-    A, b = faces(region)
-    least = _FLAT * np.abs(A) @ (region.upper - region.lower)
+    (A, b), width = faces(region), region.upper - region.lower
+    least = _FLAT * np.abs(A) @ width
     least += 4 * ROW_TOLERANCE * (np.abs(A) @ np.abs(points).max(axis=1) + np.abs(b))
     doubtful = b - (A @ points).min(axis=1) <= 1e4 * least
     points = np.hstack([points, lp.maximize(-A[doubtful])[1]])
     tight = b - (A @ points).min(axis=1) <= least
     middle = region.lower / 2 + region.upper / 2
     centre = np.where(coupled_entries(region), points.mean(axis=1), middle)
-    return Domain(region, _settled(centre, region, A[tight], b[tight], field), tight)
+
+    # Rows that pin an entry to 0 leave no room for rounding, and its box shrinks without end.
+    zero = (region.lower <= 0) & (region.upper >= 0) & (width < _VANISHED)
+    centre[zero], width[zero] = 0.0, 0.0
+    tight |= ~A[:, ~zero].any(axis=1) & (np.abs(b) < _VANISHED)
+    return Domain(region, _settled(centre, region, tight, width, field), tight)
 
 
 def domain_of(problem: VerificationProblem, graph: Graph) -> Domain:
@@ -78,7 +83,7 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
             # An LP is accurate relative to its box, so go on while the box shrinks by much.
             shrunk = high - low < 0.1 * (lp.upper - lp.lower)
             lp = SetLp(region, low, high)
-            if not (shrunk & (high - low > _TINY * np.maximum(-low, high))).any():
+            if not (shrunk & (high - low > 1e-9 * np.maximum(-low, high))).any():
                 return lp, points
         else:
             return lp, points
@@ -109,23 +114,16 @@ def _extent(lp: SetLp, region: Polyhedron) -> tuple[Array, Array, Array]:
     return low, high, points
 
 
-def _settled(centre: Array, region: Polyhedron, A: Array, b: Array, field: str) -> Array:
-    """Move a point that a solver found onto the equalities `A @ x == b`, to the last digits."""
-    width = region.upper - region.lower
+def _settled(centre: Array, region: Polyhedron, tight: Mask, width: Array, field: str) -> Array:
+    """Move a point that a solver found onto the tight faces, to the last digits."""
+    A, b = (part[tight] for part in faces(region))
     size = np.abs(A) @ width
     weights = 1 / np.where(size > 0, size, 1.0)
     inverse = width[:, None] * np.linalg.pinv(weights[:, None] * A * width, rcond=1e-10) * weights
     polished = centre
     for _ in range(3):
         polished = np.clip(polished + inverse @ (b - A @ polished), region.lower, region.upper)
-    # A row such as `x <= 0` has no room for rounding, so try exact zeros too.
-    vanishing = np.abs(polished) <= np.where(width < _TINY * width.max(), width, _TINY * width)
-    for point in (
-        polished,
-        np.where(vanishing, 0.0, polished),
-        polished * (abs(polished) > width),
-        centre,
-    ):
+    for point in (polished, centre):
         if region.contains(point):
             return point
     raise ProblemError(f"{field}: the set is empty, or too thin for a point in it to be found")
