@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
-from pyomo_fov._core.graph import multiply
+from pyomo_fov._core.graph import AffineMap
 
 
 @dataclass(eq=False)
@@ -72,9 +72,9 @@ class Forms:
     def magnitude(self) -> Array:
         return np.abs(self.centre) + self.spread()
 
-    def mapped(self, matrix: Any, noise: Array) -> Forms:
-        """Multiply by a matrix. `noise` must cover the rounding of that product."""
-        return Forms(multiply(matrix, self.terms), multiply(abs(matrix), self.radius) + noise)
+    def mapped(self, affine: AffineMap, magnitudes: Array) -> Forms:
+        """Apply a map, allowing for its rounding on signals of these magnitudes."""
+        return Forms(affine(self.terms), affine.absolute(self.radius) + affine.noise(magnitudes))
 
     def through_slopes(self, least: Array, greatest: Array, size: Array) -> Forms:
         """Multiply by unknown slopes from a range, given a bound on the absolute values."""

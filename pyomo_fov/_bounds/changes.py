@@ -7,7 +7,6 @@ of that bound is at the scale of the residual, while a chord's is at the scale o
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +15,7 @@ from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import slope_range
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage, multiply
+from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage
 from pyomo_fov._core.memo import memo
 
 
@@ -44,15 +43,12 @@ class Changes:
 
     def image(self, affine: AffineMap, twin: AffineMap) -> Forms:
         """Return the change in a map's value, where the stage before had `twin` in its place."""
-        noise = affine.noise(self._now.magnitudes + self._magnitudes)
-        noise += 2 * twin.noise(self._before.magnitudes)
-        change = self._signals.mapped(affine.matrix, noise)
+        change = self._signals.mapped(affine, self._now.magnitudes + self._magnitudes)
+        change.radius += 2 * twin.noise(self._before.magnitudes)
         if affine is twin:
             return change
-        drift = self._before.signals.mapped(
-            affine.matrix - twin.matrix, affine.noise(self._before.magnitudes)
-        )
-        return change.plus(drift)
+        difference = memo(affine, _difference, twin)
+        return change.plus(self._before.signals.mapped(difference, self._before.magnitudes))
 
     def apply(self, layer: Layer, argument: Forms, change: Interval, reach: Interval) -> None:
         """Record the change in a layer's outputs. `reach` holds its arguments in both stages."""
@@ -82,12 +78,18 @@ class Changes:
 
 def residual_from_change(graph: Graph, values: StageValues, change: Forms) -> Forms:
     """Return the residual as a matrix times the change in the state over this stage."""
-    matrix, rounding, leftover = memo(values.stage, _factor_residual, graph.state_signals)
-    noise = multiply(leftover, values.magnitudes) + multiply(rounding, change.magnitude())
-    return change.mapped(matrix, noise)
+    fit, leftover = memo(values.stage, _factor_residual, graph.state_signals)
+    residual = change.mapped(fit, change.magnitude())
+    residual.radius += leftover(values.magnitudes)
+    return residual
 
 
-def _factor_residual(stage: Stage, state_signals: slice) -> tuple[Any, Any, Any]:
+def _difference(affine: AffineMap, twin: AffineMap) -> AffineMap:
+    difference = affine.dense() - twin.dense()
+    return AffineMap(difference, EPSILON * np.abs(difference))
+
+
+def _factor_residual(stage: Stage, state_signals: slice) -> tuple[AffineMap, AffineMap]:
     """Fit `residual = matrix @ (new state - old state)`, and bound what the fit leaves over.
 
     Any matrix is valid. For a residual that is no function of the change, the leftover is large.
@@ -100,9 +102,10 @@ def _factor_residual(stage: Stage, state_signals: slice) -> tuple[Any, Any, Any]
     fit = linalg.lstsq(scaled, (residual * columns).T, cond=1e-12, lapack_driver="gelsy")[0].T
     fit[np.abs(fit) < 1e-14 * np.abs(fit).max(axis=1, keepdims=True)] = 0.0
     matrix = fit * rows
-    rounding = (np.count_nonzero(matrix, axis=1)[:, None] + 2) * EPSILON * np.abs(matrix)
-    leftover = np.abs(residual - matrix @ movement) + rounding @ np.abs(movement)
-    return matrix, rounding, leftover + stage.residual.error + np.abs(matrix) @ stage.state.error
+    exact = AffineMap(matrix, np.zeros_like(matrix))
+    leftover = np.abs(residual - matrix @ movement) + exact.error @ np.abs(movement)
+    leftover += stage.residual.error + np.abs(matrix) @ stage.state.error
+    return exact, AffineMap(2 * leftover, np.zeros_like(leftover))
 
 
 def _or_one(sizes: Array) -> Array:

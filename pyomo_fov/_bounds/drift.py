@@ -46,16 +46,16 @@ def residual_drift(
         signals[graph.state_signals] = state
         sizes = inexact.roundings * inexact.magnitudes[:, None]
         for layer, computed in zip(stage.layers, inexact.arguments, strict=True):
-            argument = signals.mapped(layer.argument.matrix, layer.argument.noise(sizes))
+            argument = signals.mapped(layer.argument, sizes)
             distance = argument.magnitude()
             reach = computed.lower[:, None] - distance, computed.upper[:, None] + distance
             least, greatest = slope_range(layer.function, *reach)
             output = argument.through_slopes(least, greatest, distance)
             symbols.absorb(output, least != greatest)
             signals[layer.outputs] = output
-        yield signals.mapped(stage.residual.matrix, stage.residual.noise(sizes)).magnitude()[:, 0]
+        yield signals.mapped(stage.residual, sizes).magnitude()[:, 0]
         fresh = stage.state.noise(sizes)
-        state = signals.mapped(stage.state.matrix, fresh)
+        state = signals.mapped(stage.state, sizes)
         if symbols.columns > max(_MOST_TERMS, 4 * graph.state_size):
             symbols.merge([state], [state], keep=symbols.columns // 2)
         if state.radius.max() > _GROWTH * fresh.max():

@@ -18,7 +18,7 @@ from pyomo_fov._bounds.relaxation import chord_band
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.piecewise import Piecewise
-from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage, multiply
+from pyomo_fov._core.graph import Graph, Layer, Stage
 
 _TERMS_IN_MEMORY = 6_000_000
 _MOST_ERROR_TERMS = 2_000  # beyond this many, the least harmful are merged
@@ -46,7 +46,6 @@ class StageBounds:
     units: list[Interval]
     arguments: list[Forms] = field(default_factory=list)  # in the inputs alone
     changes: list[Interval] = field(default_factory=list)
-    residuals: list[Forms] = field(default_factory=list)  # each holds the residual
 
 
 class Sweep:
@@ -77,7 +76,7 @@ class Sweep:
         self.free = free_inputs(known)
         self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
         self._inputs = _input_forms(boxes, self.free)
-        self.state = _image(graph.start, self._inputs, self._inputs.magnitude())
+        self.state = self._inputs.mapped(graph.start, self._inputs.magnitude())
         self._state_change: Forms | None = None
         self._before: StageValues | None = None
         roomy = min(_MOST_ERROR_TERMS, _TERMS_IN_MEMORY // graph.stages[0].width)
@@ -98,7 +97,7 @@ class Sweep:
             changes = Changes(graph, self.symbols, now, before, self._state_change)
 
         for j, (layer, units) in enumerate(graph.layers_of(k)):
-            argument = _image(layer.argument, now.signals, now.magnitudes)
+            argument = now.signals.mapped(layer.argument, now.magnitudes)
             found.arguments.append(argument.condensed(self.symbols.first_error))
             size, ranges = self._measure(found.arguments[-1], self._limits[units], layer.function)
             found.units.append(ranges)
@@ -116,24 +115,32 @@ class Sweep:
             self._apply(layer, argument, size, ranges, now)
             changes.apply(layer, change, moves, ranges.hull(earlier))
 
-        noise = stage.state.noise(now.magnitudes)
-        allowed = 30 * noise + self._effort.noise * multiply(
-            abs(stage.state.matrix), now.magnitudes
-        )
-        state = now.signals.mapped(stage.state.matrix, noise)
-        found.residuals.append(_image(stage.residual, now.signals, now.magnitudes))
-        if self._effort.changes:
-            if changes and before:
-                self._state_change = changes.image(stage.state, before.stage.state)
-            else:
-                self._state_change = state.plus(self.state, -1)
-                self._state_change.radius += noise + EPSILON * now.magnitudes[graph.state_signals]
-            found.residuals.append(residual_from_change(graph, now, self._state_change))
-            self._absorb_noise(self._state_change, stage, allowed)
-            self._before = now
-        self._absorb_noise(state, stage, allowed)
-        self.state = state
+        self._leave(now, changes)
         return found
+
+    def residuals(self) -> list[Forms]:
+        """Return forms that each hold the residual of the stage that was last reached."""
+        last = self._before
+        assert last is not None
+        with np.errstate(over="ignore", invalid="ignore"):
+            forms = [last.signals.mapped(last.stage.residual, last.magnitudes)]
+            if self._state_change:
+                forms.append(residual_from_change(self._graph, last, self._state_change))
+        return forms
+
+    def _leave(self, now: StageValues, changes: Changes | None) -> None:
+        """Move on to the state that this stage gives."""
+        stage, noise = now.stage, now.stage.state.noise(now.magnitudes)
+        allowed = 30 * noise + self._effort.noise * stage.state.absolute(now.magnitudes)
+        state = now.signals.mapped(stage.state, now.magnitudes)
+        if changes and self._before:
+            self._state_change = changes.image(stage.state, self._before.stage.state)
+        elif self._effort.changes:
+            self._state_change = state.plus(self.state, -1)
+            self._state_change.radius += noise + EPSILON * now.magnitudes[self._graph.state_signals]
+        for forms in filter(None, (state, self._state_change)):
+            self._absorb_noise(forms, stage, allowed)
+        self.state, self._before = state, now
 
     def _entering_values(self, k: int) -> StageValues:
         graph, stage = self._graph, self._graph.stages[k]
@@ -190,7 +197,9 @@ class Sweep:
     def _merge_old_terms(self) -> None:
         if self.symbols.columns - self.symbols.first_error > self._most_terms:
             judges = [forms for forms in (self.state, self._state_change) if forms]
-            live = [*judges, self._before.signals] if self._before else judges
+            live = (
+                [*judges, self._before.signals] if self._before and self._state_change else judges
+            )
             self.symbols.merge(live, judges, keep=self._most_terms // 3)
             for forms in judges:
                 self.symbols.absorb(forms, forms.radius > 0, forms)
@@ -208,7 +217,7 @@ def propagate_forms(
                 whole[units, None].narrow(ranges.lower, ranges.upper)
         with np.errstate(over="ignore", invalid="ignore"):
             enclosure.states[k + 1, :, None].narrow(*sweep.state.bounds())
-            for residual in found.residuals:
+            for residual in sweep.residuals():
                 enclosure.residuals[k, :, None].narrow(*residual.bounds())
         if deadline.passed:
             return
@@ -233,10 +242,6 @@ def _feeding_back(graph: Graph, stage: Stage, radius: Array) -> Mask:
         parts = np.abs(affine.dense()[:, graph.state_signals]) * radius
         chosen |= (parts > 0.1 * parts.mean(axis=1, keepdims=True)).any(axis=0)
     return chosen
-
-
-def _image(affine: AffineMap, signals: Forms, magnitudes: Array) -> Forms:
-    return signals.mapped(affine.matrix, affine.noise(magnitudes))
 
 
 def _outwards(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -63,6 +63,6 @@ def _image(affine: AffineMap, signals: Interval) -> tuple[Array, Array]:
     unbounded = ~(known.magnitude < _HUGE)
     lower, upper = np.where(unbounded, 0.0, known.lower), np.where(unbounded, 0.0, known.upper)
     centre = affine((lower + upper) / 2)
-    radius = abs(affine.matrix) @ ((upper - lower) / 2) + affine.noise(np.maximum(-lower, upper))
+    radius = affine.absolute((upper - lower) / 2) + affine.noise(np.maximum(-lower, upper))
     radius[affine.error @ unbounded.astype(float) > 0] = np.inf
     return centre - radius, centre + radius

@@ -21,6 +21,7 @@ from pyomo_fov._core.sets import Polyhedron
 
 _UNDERFLOW = 1e-250  # near zero, rounding is no longer relative
 _SPARSE_FROM_SIZE = 50_000
+_SPARSE_FROM_COLUMNS = 200
 _SPARSE_BELOW_DENSITY = 0.05
 
 
@@ -46,11 +47,26 @@ class AffineMap:
 
     def __call__(self, signals: Array) -> Array:
         """Apply the map along the first axis. Signals past its width are ignored."""
-        return multiply(self.matrix, signals)
+        many = signals.size > _SPARSE_FROM_COLUMNS * len(signals)
+        return _multiply(self._for_many_columns if many else self.matrix, signals)
+
+    def absolute(self, magnitudes: Array) -> Array:
+        """Apply the matrix's absolute values."""
+        return _multiply(self._absolute, magnitudes)
 
     def noise(self, magnitudes: Array) -> Array:
         """Bound the rounding in each row, given bounds on the absolute values of the signals."""
-        return multiply(self.error, magnitudes) + _UNDERFLOW
+        return _multiply(self.error, magnitudes) + _UNDERFLOW
+
+    @cached_property
+    def _absolute(self) -> Any:
+        return abs(self.matrix)
+
+    @cached_property
+    def _for_many_columns(self) -> Any:
+        if self.is_sparse or np.mean(self.matrix != 0) > _SPARSE_BELOW_DENSITY:
+            return self.matrix
+        return sparse.csr_array(self.matrix)
 
     def dense(self) -> Array:
         return self.matrix.toarray() if self.is_sparse else self.matrix
@@ -60,7 +76,7 @@ class AffineMap:
 
     @property
     def nbytes(self) -> int:
-        return int(24 * self.error.nnz if self.is_sparse else 2 * self.matrix.nbytes)
+        return int(24 * self.error.nnz if self.is_sparse else 3 * self.matrix.nbytes)
 
     def same_as(self, other: AffineMap) -> bool:
         return self is other or (
@@ -70,7 +86,7 @@ class AffineMap:
         )
 
 
-def multiply(matrix: Any, signals: Array) -> Array:
+def _multiply(matrix: Any, signals: Array) -> Array:
     """Multiply a dense or sparse matrix with the first rows of an array of any shape."""
     rows, width = matrix.shape
     flat = signals[:width].reshape(width, -1) if signals.ndim > 2 else signals[:width]

@@ -75,7 +75,7 @@ def stage_rounding(stage: Stage, signals: Array) -> Array:
     magnitudes, errors = np.abs(signals), np.zeros_like(signals)
 
     def error_of(affine: AffineMap) -> Array:
-        return affine.noise(magnitudes) + abs(affine.matrix) @ errors[: affine.width]
+        return affine.noise(magnitudes) + affine.absolute(errors)
 
     for layer in stage.layers:
         errors[layer.outputs] = layer.function.steepest * error_of(layer.argument)

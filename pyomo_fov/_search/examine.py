@@ -70,10 +70,10 @@ class _Batch:
         unmet = helped = 0
         for here, bounds in zip(by_stage, sweep, strict=False):
             if len(here):
-                excess = [self._read(here, form, sweep.symbols) for form in bounds.residuals]
+                excess = [self._read(here, form, sweep.symbols) for form in sweep.residuals()]
                 unmet += int((excess[0] > 0).sum())
                 helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
-            self._swept.append(replace(bounds, residuals=[], changes=[]))
+            self._swept.append(replace(bounds, changes=[]))
             work = sweep_cost(graph, sweep.symbols.room, count) + overhead(graph)
             self._findings.cost += work * (1 + knowledge.changes)
             if self._deadline.passed:

@@ -19,6 +19,7 @@ from pyomo_fov._search.examined import Examined
 from pyomo_fov._search.pieces import Findings, Piece
 
 import os
+
 F = lambda n, v: float(os.environ.get(n, v))
 _INPUTS_THAT_MATTER = 4  # with fewer, shrinking the box does as well as a cut
 _MOST_ERROR = F("SU", 4)  # relative to the linear term; past it the cut is too shallow
@@ -58,7 +59,7 @@ def keep_focus(found: Examined, findings: Findings) -> None:
     piece = replace(piece, box=found.shrunk_box(), aim=float(found.goals[0]), cuts=cuts)
     if found.progress > _GOOD_PROGRESS:
         findings.pieces.append(replace(piece, depth=piece.depth + 1))
-    elif found.branch and found.branch.share > _SHARE_FOR_CASES and found.progress > F("PZ",0):
+    elif found.branch and found.branch.share > _SHARE_FOR_CASES and found.progress > F("PZ", 0):
         findings.pieces += [_case(found, piece, found.branch, side) for side in (1, -1)]
     else:
         findings.pieces += found.halves(piece, found.gains[0])

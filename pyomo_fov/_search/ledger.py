@@ -170,7 +170,7 @@ class Ledger:
             ]
             np.maximum(self.reached[k], np.concatenate(extremes), out=self.reached[k])
             best = norms[k].argmax()
-            terms = (abs(stage.residual.matrix) @ np.abs(signals[:, best])).max()
+            terms = stage.residual.absolute(np.abs(signals[:, best])).max()
             if np.isfinite(terms):
                 self.floor[k] = max(self.floor[k], FLOOR * terms, _SMALLEST_FLOOR)
             if norms[k, best] > self.lower[k]:
