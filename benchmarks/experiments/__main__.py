@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks.experiments import claims
@@ -32,12 +33,9 @@ def main(arguments: list[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     if not 0 < options.budget < float("inf") or options.seed < 0 or options.workers < 1:
         parser.error("--budget and --workers must be above 0, and --seed at least 0")
-    try:
-        import cvxpy  # noqa: F401  (so that the first SDP's time does not include this)
-
-        from benchmarks.experiments.figures import draw
-    except ImportError:
+    if not (find_spec("PEPit") and find_spec("matplotlib")):
         parser.error("this needs two extras: pip install '.[pep,plot]'")
+    from benchmarks.experiments.figures import draw
 
     # Runs with different settings keep their records apart, so none is resumed by mistake.
     name = f"experiments-budget{options.budget:g}-seed{options.seed}-workers{options.workers}"

@@ -10,6 +10,7 @@ from benchmarks.experiments.instances import Instance
 from benchmarks.experiments.measurements import COMPARED, Records, closed_through, solved_peps
 
 _STRATEGIES = ("vanilla", "paper", "auto")
+_ENDS = ("upper", "lower")
 _ORDERINGS = (  # at the last K, the first is claimed to be below the second
     ("lasso-20x15-fista", "lasso-20x15-ista"),
     ("lasso-15x20-fista", "lasso-15x20-ista"),
@@ -69,15 +70,16 @@ def _against_pep(instance: Instance, records: Records) -> dict[str, object]:
     row["Radius: found, proved"] = radius.get("error") or "{found:.3g}, {euclidean:.3g}".format(
         **radius
     )
-    upper = records[instance.name, "auto"]["upper"]
+    auto = records[instance.name, "auto"]
     for title, size, key in (
-        ("PEP / upper", "euclidean", "bound"),
+        ("PEP / worst case", "euclidean", "bound"),
         ("At the distance found", "found", "bound"),
         ("And over sqrt(d)", "found", "scaled"),
     ):
         peps = solved_peps(instance, records, size)
         row.setdefault("Largest K solved", peps[-1]["iteration"] if peps else "none")
-        row[title] = f"{peps[-1][key] / upper[peps[-1]['iteration'] - 1]:.3g}" if peps else ""
+        ends = [p[key] / auto[end][p["iteration"] - 1] for p in peps[-1:] for end in _ENDS]
+        row[title] = " to ".join(f"{ratio:.3g}" for ratio in ends)
     unsolved = [p for p in records[instance.name, "pep"]["bounds"] if p["status"] != "solved"]
     row["SDPs not solved"] = ", ".join(f"K={p['iteration']} {p['status']}" for p in unsolved)
     return row

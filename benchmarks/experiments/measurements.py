@@ -74,12 +74,24 @@ def _samples(problem: fov.VerificationProblem, seconds: float) -> Record:
 
 
 def _verify(problem: fov.VerificationProblem, seconds: float, **options: Any) -> Record:
-    result = fov.verify(problem, time_limit=seconds, **options)
+    closed_at: dict[int, float] = {}
+
+    def note_closed(result: fov.Result) -> None:
+        for certificate in result:
+            if certificate.closed:  # its own time moves on if the bracket narrows further
+                closed_at.setdefault(certificate.iteration, certificate.seconds)
+
+    result = fov.verify(problem, time_limit=seconds, on_progress=note_closed, **options)
+    note_closed(result)
     if any(certificate.status == "interrupted" for certificate in result):
         raise KeyboardInterrupt
-    fields = ("lower", "upper", "closed", "seconds")
-    shares = [result.statistics.get(f"theory_share_{c.iteration}") for c in result]
-    return {name: [getattr(c, name) for c in result] for name in fields} | {"shares": shares}
+    return {
+        "lower": [c.lower for c in result],
+        "upper": [c.upper for c in result],
+        "closed": [c.closed for c in result],
+        "seconds": [closed_at.get(c.iteration) for c in result],
+        "shares": [result.statistics.get(f"theory_share_{c.iteration}") for c in result],
+    }
 
 
 _paper = partial(_verify, strategy="paper")
@@ -94,7 +106,9 @@ def _radius(problem: fov.VerificationProblem, seconds: float) -> Record:
 
 def _pep(problem: fov.VerificationProblem, seconds: float) -> Record:
     """Solve for a radius of 1, since the bound is proportional to it, while the next K fits."""
-    end, solved = time.monotonic() + seconds, [baselines.pep(problem, 1, radius=1)]
+    end = time.monotonic() + seconds
+    baselines.pep(problem, 1, radius=1)  # so that no timing includes the imports
+    solved = [baselines.pep(problem, 1, radius=1)]
     for K in _PEP_GRID[1:]:
         left, last = end - time.monotonic(), solved[-1]
         expected = last.seconds * (K / last.iteration) ** _PEP_GROWTH if K > 5 else 0.0

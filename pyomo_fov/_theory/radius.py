@@ -83,7 +83,7 @@ def radius(
     domain, measured = domain_of(problem, graph), _started_entries(problem, graph)
     basis, box = _box(problem, graph, fixed_points, deadline)
     box = _mapped_into_itself(graph, domain, box)
-    reached = _settled_offsets(graph, domain, box, deadline.share(0.1))[measured]
+    reached = _settled_offsets(graph, domain, box, deadline.share(0.3))[measured]
 
     try:
         points = FixedPoints(graph, domain.region, box, measured)
