@@ -23,7 +23,10 @@ from pyomo_fov._files.limits import MAX_PROBLEM_BYTES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
 from pyomo_fov._files.values import Values, with_infinities
-from pyomo_fov._problems import cone_qp, lasso, mpc, qp
+from pyomo_fov._problems.cone import cone_qp
+from pyomo_fov._problems.lasso import lasso
+from pyomo_fov._problems.mpc import mpc
+from pyomo_fov._problems.qp import qp
 
 # For each kind: its function, the keys that it needs, and those that may be left out.
 _KINDS: dict[str, tuple[Callable[..., Family], str, str]] = {

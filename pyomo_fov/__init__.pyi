@@ -1,0 +1,98 @@
+from . import baselines, examples, steps
+from ._algorithms.admm import admm
+from ._algorithms.douglas_rachford import douglas_rachford
+from ._algorithms.gradient import fast_gradient, fista, gradient_descent, ista, projected_gradient
+from ._algorithms.osqp import osqp
+from ._algorithms.pdhg import pdhg
+from ._core.errors import NonlinearError, ProblemError, SolverError, VerificationWarning
+from ._core.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
+from ._core.problem import VerificationProblem
+from ._core.rate import Rate
+from ._core.result import Certificate, Result
+from ._core.sets import Box, Polyhedron
+from ._files.problem_file import load
+from ._files.result_file import load_result, save_result
+from ._frontends.cvxpy_model import from_cvxpy
+from ._frontends.imported import ImportedModel
+from ._frontends.pyomo_model import from_pyomo
+from ._milp.block import VerificationBlock
+from ._problems.cone import cone_qp
+from ._problems.lasso import Lasso, lasso
+from ._problems.mpc import mpc
+from ._problems.qp import QP, qp
+from ._questions.answers import Candidate, IterationLimit, Tuning
+from ._questions.distance import verify_distance
+from ._questions.infeasible import find_infeasible
+from ._questions.iterations import smallest_iterations
+from ._questions.tuning import tune
+from ._questions.warm_start import solution_at
+from ._report.plots import plot_brackets, plot_tuning, plot_witness
+from ._report.spreadsheet import save_csv
+from ._search.audit import Audit, check
+from ._search.verify import verify
+from ._theory.later import later_bound
+from ._theory.radius import Radius, radius
+
+__version__: str
+
+__all__ = [
+    "QP",
+    "Audit",
+    "Box",
+    "Candidate",
+    "Certificate",
+    "ImportedModel",
+    "IterationLimit",
+    "Lasso",
+    "NonlinearError",
+    "Polyhedron",
+    "ProblemError",
+    "Radius",
+    "Rate",
+    "Result",
+    "SolverError",
+    "Tuning",
+    "VerificationBlock",
+    "VerificationProblem",
+    "VerificationWarning",
+    "admm",
+    "baselines",
+    "check",
+    "clip",
+    "cone_qp",
+    "douglas_rachford",
+    "examples",
+    "fast_gradient",
+    "find_infeasible",
+    "fista",
+    "from_cvxpy",
+    "from_pyomo",
+    "gradient_descent",
+    "ista",
+    "lasso",
+    "later_bound",
+    "load",
+    "load_result",
+    "mpc",
+    "osqp",
+    "pdhg",
+    "piecewise_linear",
+    "plot_brackets",
+    "plot_tuning",
+    "plot_witness",
+    "projected_gradient",
+    "qp",
+    "radius",
+    "relu",
+    "save_csv",
+    "save_result",
+    "smallest_iterations",
+    "soft_threshold",
+    "solution_at",
+    "solve",
+    "stack",
+    "steps",
+    "tune",
+    "verify",
+    "verify_distance",
+]
