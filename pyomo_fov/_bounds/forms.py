@@ -162,9 +162,7 @@ class Sweep:
         size = ranges.magnitude
         ranges.narrow(known.lower, known.upper)
         if self._cuts and function is not None:
-            where = rows, boxes = np.nonzero(
-                np.not_equal(*function.pieces(ranges.lower, ranges.upper))
-            )
+            where = rows, boxes = np.nonzero(function.undecided(ranges.lower, ranges.upper))
             slopes = forms.terms[rows, 1:, boxes]
             rise = self._cuts.of(np.tile(boxes, 2)).maximum(np.vstack([slopes, -slopes]))
             up, down = rise.reshape(2, -1) + forms.radius[where] + 2 * EPSILON * size[where]

@@ -130,7 +130,7 @@ class Lines:
     def looseness(self, objective: int) -> Array:
         """Return what each undecided unit's line gave away at the points that were measured."""
         ranges = self._ranges[:, objective]
-        undecided = np.not_equal(*self.layer.function.pieces(ranges.lower, ranges.upper))
+        undecided = self.layer.function.undecided(ranges.lower, ranges.upper)
         return np.maximum(self._looseness[:, objective], 0) * undecided
 
     def loosest_break(self, row: int, objective: int) -> tuple[float, float]:

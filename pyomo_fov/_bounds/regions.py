@@ -20,7 +20,7 @@ from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
 from pyomo_fov._core.simulate import first_signals
 
 MAX_FREE_INPUTS = 6
-_NUDGE = 4  # a cut lies up to this many rounding bounds beside its breakpoint
+_NUDGE = 16  # a cut lies up to this many rounding bounds beside its breakpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +142,10 @@ class _Cells:
         argument = layer.argument(self._signals)
         ranges = Interval(argument.min(axis=1), argument.max(axis=1))
         function = layer.function
-        # A random nudge keeps a cut from running exactly along an earlier one.
+        # Shifting each unit by a random hair keeps its cuts off earlier ones.
         nudge = _NUDGE * (noise + EPSILON * ranges.magnitude)
-        levels = function.breaks + nudge * self._rng.uniform(0.25, 1, len(function))
+        shift = nudge * self._rng.uniform(0.25, 1, len(function))
+        levels = function.breaks + shift
         passed = (ranges.lower < levels) & (levels < ranges.upper)
         passed[1:] &= function.breaks[1:] != function.breaks[:-1]
         for index, unit in zip(*np.nonzero(passed), strict=True):
@@ -155,9 +156,9 @@ class _Cells:
             self._skeleton.cut(np.concatenate([argument[unit], later]) - levels[index, unit])
             self._count_cut()
         outputs, known = self._signals[layer.outputs], argument.shape[1]
-        outputs[:, :known] = function(argument)
+        outputs[:, :known] = function(argument - shift[:, None])
         if self.count > known:
-            outputs[:, known:] = function(layer.argument(self._signals[:, known:]))
+            outputs[:, known:] = function(layer.argument(self._signals[:, known:]) - shift[:, None])
         return ranges
 
     def _count_cut(self) -> None:

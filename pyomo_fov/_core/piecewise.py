@@ -95,6 +95,11 @@ class Piecewise:
         first = (lower >= self._breaks_along(lower)).sum(axis=0)
         return np.minimum(first, last), last
 
+    def undecided(self, lower: Array, upper: Array) -> Mask:
+        """Say which ranges need more than one piece."""
+        first, last = self.pieces(lower, upper)
+        return first != last
+
     def _breaks_along(self, batch: Array) -> Array:
         return self.breaks.reshape(*self.breaks.shape, *(1,) * (batch.ndim - 1))
 

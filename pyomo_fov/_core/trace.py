@@ -31,8 +31,10 @@ _IMPURE = (
 )
 
 
-def trace(problem: VerificationProblem, iterations: int, deadline: Deadline = NEVER) -> Graph:
-    """Return the graph of the first iterations: fewer if time runs out, but at least one."""
+def trace(
+    problem: VerificationProblem, iterations: int, deadline: Deadline = NEVER, least: int = 1
+) -> Graph:
+    """Return the graph of the first iterations: fewer if time runs out, but at least `least`."""
     iterations = as_count(iterations, "iterations", MAX_ITERATIONS)
     with np.errstate(over="ignore", invalid="ignore"):  # `_as_map` names what is not finite
         inputs, start, parts = _trace_start(problem)
@@ -42,7 +44,7 @@ def trace(problem: VerificationProblem, iterations: int, deadline: Deadline = NE
             raise ProblemError(_IMPURE.format(k=0))
         _check_total(iterations, stages[0].width + stages[0].residual.rows)
         stored = _new_bytes(stages[0], None)
-        while len(stages) < iterations and not deadline.passed:
+        while len(stages) < iterations and (len(stages) < least or not deadline.passed):
             stage = _trace_stage(problem, parts, start.rows, len(stages))
             if stage.residual.rows != stages[0].residual.rows:
                 raise ProblemError(f"residual changes its size at k={len(stages)}")

@@ -20,7 +20,7 @@ def run_auto(run: Run) -> None:
     _search(run, rounds=12, share=0.3)
     if not run.over:
         refine(run)
-    if not run.over:
+    if not run.ledger.finished:
         extend_by_theory(run)
 
 

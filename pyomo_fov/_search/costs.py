@@ -18,6 +18,11 @@ def overhead(graph: Graph) -> float:
     return _PER_LAYER * (1 + len(graph.stages[0].layers))
 
 
+def batch_overhead(pieces: int) -> float:
+    """What the bookkeeping for one task costs."""
+    return 5e-3 + 7e-4 * pieces
+
+
 def _column_cost(graph: Graph) -> float:
     """The cost of taking one column through one stage."""
     stage = graph.stages[0]

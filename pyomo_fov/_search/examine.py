@@ -16,7 +16,7 @@ from pyomo_fov._core.arrays import EPSILON, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
-from pyomo_fov._search.costs import dual_cost, overhead, sweep_cost
+from pyomo_fov._search.costs import batch_overhead, dual_cost, overhead, sweep_cost
 from pyomo_fov._search.examined import Examined
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 from pyomo_fov._search.focus import F
@@ -31,6 +31,7 @@ def examine(
     shared: Shared, knowledge: Knowledge, pieces: Sequence[Piece], findings: Findings
 ) -> list[Examined]:
     """Examine each piece, and add the cost and any promising points to the findings."""
+    findings.cost += batch_overhead(len(pieces))
     batch = _Batch(shared.graph, knowledge, pieces, findings)
     if batch.sweep() and shared.settings.uses("dual_ascent"):
         batch.ascend(branching=shared.settings.uses("cases"))

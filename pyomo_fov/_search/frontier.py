@@ -34,7 +34,8 @@ class Frontier:
         self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {lane: [] for lane in LANES}
         self._numbers = itertools.count()
         objectives = np.flatnonzero(self._tracked)
-        self._add([Piece(box, objectives, ledger.upper_through("theory").ravel()[objectives])])
+        self._inherited = ledger.upper_through("theory").ravel()
+        self._add([Piece(box, objectives, self._inherited[objectives])])
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -58,9 +59,6 @@ class Frontier:
                 return rest
         return None
 
-    def put_back(self, pieces: Iterable[Piece]) -> None:
-        self.replace(pieces, Findings(METHODS[0], list(pieces)))
-
     def replace(self, pieces: Iterable[Piece], findings: Findings) -> None:
         # The new go in before the old come out, since Ctrl-C can strike between any two lines.
         for piece in pieces:
@@ -79,7 +77,7 @@ class Frontier:
             objectives = np.concatenate([piece.objectives for piece in live])
             np.maximum.at(bounds, objectives, np.concatenate([piece.bounds for piece in live]))
         for rank in np.unique(self._method[self._tracked]):
-            mine = self._tracked & (self._method == rank) & (rank > 0)
+            mine = self._tracked & (self._method == rank) & (bounds < self._inherited)
             self._ledger.prove(
                 METHODS[rank], np.where(mine, bounds, np.inf).reshape(-1, self._columns)
             )

@@ -75,7 +75,7 @@ class Knowledge:
         targets: For each K, the bound that is good enough.
         noise: The share of an iterate that rounding may reach without harm.
         changes: Whether bounds on the change between iterations are worth their cost.
-        solver_works: False once a solver has failed.
+        solver_is_due: Whether the solvers work, and have time in hand.
         seconds: The time that is left.
     """
 
@@ -83,7 +83,7 @@ class Knowledge:
     targets: Array
     noise: float
     changes: bool
-    solver_works: bool
+    solver_is_due: bool
     seconds: float
 
 
@@ -96,6 +96,7 @@ class Findings:
         points: Candidate witnesses, in batches of columns.
         cost: Modelled seconds. Decisions rest on these, not on the clock, so that runs repeat.
         changes_paid: Whether bounds on the change helped; None if they were not tried.
+        work, enclosure: From a solver on the whole set: its effort, and the ranges it narrowed.
     """
 
     method: str
@@ -106,6 +107,8 @@ class Findings:
     changes_paid: bool | None = None
     warnings: list[str] = field(default_factory=list)
     solver_failed: bool = False
+    work: int = 0
+    enclosure: Enclosure | None = None
 
     def settle(self, piece: Piece) -> None:
         # Below its aim a focused piece adds nothing to what is already answered for.

@@ -55,7 +55,7 @@ def _pass_on(found: Examined, settings: Settings, knowledge: Knowledge, findings
         findings.pieces.append(replace(piece, next_step="enumerate"))
     elif not settings.uses("splitting"):
         findings.settle(piece)
-    elif few_binaries and stalled and knowledge.solver_works and settings.uses("milp"):
+    elif few_binaries and stalled and knowledge.solver_is_due and settings.uses("milp"):
         findings.pieces.append(replace(piece, next_step="solve"))
     elif piece.cuts is not None:
         keep_focus(found, findings)

@@ -16,7 +16,7 @@ from pyomo_fov._milp.feasibility import infeasibility_warning
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem, problem_hash
-from pyomo_fov._core.result import Result, Status
+from pyomo_fov._core.result import Certificate, Result, Status
 from pyomo_fov._core.trace import confirm, trace
 from pyomo_fov._search.auto import run_auto
 from pyomo_fov._search.ledger import METHODS, Targets
@@ -84,7 +84,7 @@ def verify(
 
     # The products here are too small for BLAS threads to pay; more cores go to `workers`.
     with threadpool_limits(1, user_api="blas"):
-        graph = trace(problem, iterations, deadline.share(0.5))
+        graph = trace(problem, iterations, deadline.share(0.5), least=len(_traced(resume)))
         domain = domain_of(problem, graph)
         run = Run(
             problem, iterations, graph, domain, settings, deadline, executor, on_progress, _targets
@@ -112,13 +112,17 @@ def _strategy(name: str) -> Callable[[Run], None]:
     return sequential.run_paper if name == "paper" else sequential.run_vanilla
 
 
+def _traced(result: Result | None) -> list[Certificate]:
+    return [certificate for certificate in result or () if certificate.method != "untraced"]
+
+
 def _take_over(run: Run, earlier: Result) -> None:
     """Start from the witnesses and bounds of an earlier result."""
-    known = [certificate for certificate in earlier if certificate.method != "untraced"]
+    known = _traced(earlier)
     if len(known) > run.graph.iterations:
         raise ProblemError(
             f"resume holds {len(known)} iterations but this run has {run.graph.iterations}, "
-            "so some would be lost; raise iterations or time_limit"
+            "so some would be lost; raise iterations"
         )
     if earlier.problem_hash != problem_hash(run.problem, run.graph.first(len(known))):
         raise ProblemError("resume is the result of a different problem")
