@@ -7,8 +7,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyomo_fov import _algorithms
+from pyomo_fov._algorithms.admm import admm
+from pyomo_fov._algorithms.douglas_rachford import douglas_rachford
+from pyomo_fov._algorithms.gradient import (
+    fast_gradient,
+    fista,
+    gradient_descent,
+    ista,
+    projected_gradient,
+)
 from pyomo_fov._algorithms.method import Recipe
+from pyomo_fov._algorithms.osqp import osqp
+from pyomo_fov._algorithms.pdhg import pdhg
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.operations import Vector
 from pyomo_fov._core.problem import VerificationProblem, parts_of
@@ -33,15 +43,15 @@ class Algorithm:
 ALGORITHMS = {
     algorithm.function.__name__: algorithm
     for algorithm in (
-        Algorithm(_algorithms.ista, ("z",)),
-        Algorithm(_algorithms.fista, ("z",)),
-        Algorithm(_algorithms.gradient_descent, ("z",)),
-        Algorithm(_algorithms.projected_gradient, ("z",)),
-        Algorithm(_algorithms.fast_gradient, ("z",)),
-        Algorithm(_algorithms.douglas_rachford, ("v",)),
-        Algorithm(_algorithms.pdhg, ("z", "y")),
-        Algorithm(_algorithms.admm, ("z", "v")),
-        Algorithm(_algorithms.osqp, ("z", "y")),
+        Algorithm(ista, ("z",)),
+        Algorithm(fista, ("z",)),
+        Algorithm(gradient_descent, ("z",)),
+        Algorithm(projected_gradient, ("z",)),
+        Algorithm(fast_gradient, ("z",)),
+        Algorithm(douglas_rachford, ("v",)),
+        Algorithm(pdhg, ("z", "y")),
+        Algorithm(admm, ("z", "v")),
+        Algorithm(osqp, ("z", "y")),
     )
 }
 
