@@ -14,7 +14,7 @@ from pyomo_fov._core.graph import Layer
 
 import os
 
-FINE = float(os.environ.get("FI", 0.7))
+FINE = float(os.environ.get("FI", 0.85))
 _MOMENTUM, _MEMORY = 0.6, 0.95
 
 

@@ -21,7 +21,7 @@ from pyomo_fov._search.pieces import Findings, Piece
 import os
 
 F = lambda n, v: float(os.environ.get(n, v))
-_INPUTS_THAT_MATTER = 4  # with fewer, shrinking the box does as well as a cut
+_BOXES_PER_FOCUS, _FEW_BOXES = F("BF", 3), 16
 _MOST_ERROR = F("SU", 4)  # relative to the linear term; past it the cut is too shallow
 _FIRST_CUT, _LATER_CUT = F("FD", 0.5), F("FL", 0.1)  # how much of the linear term each aim gives up
 _GOOD_PROGRESS = F("GP", 0.3)  # a round that does this well is repeated before anything is split
@@ -31,12 +31,15 @@ _FIRST_MULTIPLIER = F("M0", 0.1)
 
 def aims_for(found: Examined) -> Array:
     """Return an aim for each objective that is worth a piece of its own, and inf for the others."""
-    sizes, bounds = np.abs(found.linear.slopes), found.piece.bounds
-    linear = sizes.sum(axis=1)
-    spread_out = linear**2 > _INPUTS_THAT_MATTER * (sizes**2).sum(axis=1)
+    bounds, linear = found.piece.bounds, np.abs(found.linear.slopes).sum(axis=1)
     step = np.maximum(_FIRST_CUT * linear - (found.linear.value - bounds), _LATER_CUT * linear)
     aims = np.where(bounds - found.goals < 1.3 * step, found.goals, bounds - step)
-    return np.where(spread_out & (found.gains.sum(axis=1) < _MOST_ERROR * linear), aims, np.inf)
+    # Halving every input that matters takes this many boxes, which all objectives would share.
+    boxes = 2.0 ** (found.gains.sum(axis=1) ** 2 / (found.gains**2).sum(axis=1))
+    cut_is_deep = found.gains.sum(axis=1) < _MOST_ERROR * linear
+    return np.where(
+        cut_is_deep & (boxes > _BOXES_PER_FOCUS * len(bounds) + _FEW_BOXES), aims, np.inf
+    )
 
 
 def start_focus(found: Examined, aim: float, findings: Findings) -> None:
@@ -59,7 +62,7 @@ def keep_focus(found: Examined, findings: Findings) -> None:
     piece = replace(piece, box=found.shrunk_box(), aim=float(found.goals[0]), cuts=cuts)
     if found.progress > _GOOD_PROGRESS:
         findings.pieces.append(replace(piece, depth=piece.depth + 1))
-    elif found.branch and found.branch.share > _SHARE_FOR_CASES and found.progress > F("PZ", 0):
+    elif found.branch and found.branch.share > _SHARE_FOR_CASES and found.progress > F("PZ", -1):
         findings.pieces += [_case(found, piece, found.branch, side) for side in (1, -1)]
     else:
         findings.pieces += found.halves(piece, found.gains[0])
