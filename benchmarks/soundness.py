@@ -4,6 +4,7 @@
 
 Each seed is one problem, run in one of the ways in `tests/soundness/judge.py`. To go on after a
 stop, or to repeat one case, give `--first`. The exit status is 1 if any answer was wrong.
+A weak answer is valid, but has a warning or is open although floats could close it.
 """
 
 import argparse
@@ -16,6 +17,8 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from pyomo_fov._search.pool import Lost, Pool
 from tests.soundness.judge import WAYS, judge_seed
+
+SLOW_SECONDS = 2  # of processor time
 
 
 def main():
@@ -60,7 +63,8 @@ def record(seed, outcome, counts):
         counts[way].update(
             runs=1, faulty=int(bool(faults)), weak=int(bool(weaknesses)), seconds=findings.seconds
         )
-        for label, messages in (("FAULT", faults), ("weak", weaknesses)):
+        slow = [f"{findings.seconds:.1f} s"] if findings.seconds > SLOW_SECONDS else []
+        for label, messages in (("FAULT", faults), ("weak", weaknesses), ("slow", slow)):
             for message in messages[:2]:
                 print(f"{label} {name}, {way}: {message}", flush=True)
 

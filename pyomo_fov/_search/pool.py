@@ -220,6 +220,8 @@ def _run(shared: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> An
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (the controller sees only the libraries loaded so far)
+
     return ThreadpoolController()
 
 

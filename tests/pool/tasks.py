@@ -1,4 +1,4 @@
-"""Tasks for the pool's tests, in a module that a worker can import."""
+"""Tasks and helpers for the pool's tests, in a module that a worker can import."""
 
 import os
 import time
@@ -77,3 +77,26 @@ def hang_two_workers():
     with Pool(2, None, Shared()) as pool:
         wait_for_workers(pool, 2)
         run_all(pool, [(announce_and_hang,)] * 2)
+
+
+class Sabotaged:
+    """An executor that runs `instead(1)` in place of the calls with the given numbers."""
+
+    def __init__(self, executor, numbers, instead):
+        self._executor, self._numbers, self._instead = executor, numbers, instead
+        self.calls = 0
+
+    def submit(self, *call):
+        self.calls += 1
+        return self._executor.submit(
+            *((self._instead, 1) if self.calls - 1 in self._numbers else call)
+        )
+
+
+def split_many_times(**options):
+    """Judge `verify` on a problem that takes a few dozen pieces."""
+    from tests.soundness.cases import make_case  # here, so that workers need not import Pyomo
+    from tests.soundness.judge import judge
+
+    only_splitting = {"without": ["regions", "obbt", "milp"], "gap": 1e-3, "time_limit": None}
+    return judge(make_case(0), "auto", **only_splitting, **options)

@@ -1,3 +1,4 @@
+import os
 import socket
 import sys
 
@@ -7,7 +8,7 @@ from pyomo_fov import ProblemError
 from pyomo_fov._search import pool as pool_module
 from pyomo_fov._search.pool import Lost, Pool, dask_executor
 from tests.pool import tasks
-from tests.pool.tasks import Shared, run_all
+from tests.pool.tasks import Sabotaged, Shared, run_all, split_many_times
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -43,6 +44,15 @@ def test_a_task_whose_worker_dies_is_retried_or_reported(cluster, tmp_path):
         assert run_all(pool, [(tasks.die, tmp_path / "died")]) == ["survived"]
         assert isinstance(run_all(pool, [(tasks.die,)])[0], Lost)
         assert run_all(pool, [(tasks.square, 3)]) == [9]
+
+
+def test_verify_closes_although_a_worker_dies(cluster):
+    with dask_executor(cluster.scheduler_address) as executor:
+        dying = Sabotaged(executor, [2], os._exit)
+        findings = split_many_times(executor=dying, workers=2)
+    assert dying.calls > 3
+    assert findings.faults + findings.weaknesses == []
+    assert findings.result.closed
 
 
 def test_a_closed_client_leaves_the_work_here(cluster):

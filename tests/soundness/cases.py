@@ -25,6 +25,10 @@ class Case:
     def iterations(self):
         return len(self.truth.largest)
 
+    def first(self, iterations):
+        truth = Truth(self.truth.largest[:iterations], self.truth.size[:iterations])
+        return replace(self, truth=truth)
+
     def __str__(self):
         return f"seed {self.seed} ({self.kind}, {self.edge}, K={self.iterations})"
 

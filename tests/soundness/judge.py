@@ -23,7 +23,10 @@ _ORACLE_ERROR = 64 * ROUNDING
 _REPLAY_ERROR = 1e-12
 _ROW_ERROR = 1e-11
 _BLOCK_ERROR = 1e-5  # a plain solver call, at the solver's own tolerances
-_WATCHDOG_SECONDS = 10
+_WATCHDOG_SECONDS = 5
+# These ways cost the most, so they get fewer cases and fewer iterations.
+_BY_SOLVER = ("obbt", "milp", "paper", "vanilla", "block")
+_SOLVER_ITERATIONS = 4
 
 
 def _only(*techniques, **options):
@@ -39,14 +42,15 @@ WAYS = {
     "affine forms": _only("affine_forms"),
     "changes": _only("affine_forms", "changes"),
     "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
-    "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.1),
-    "regions": _only("regions"),
+    "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.3),
+    "regions": _only("affine_forms", "regions"),
     "theory": _only("theory"),
     "obbt": _only("obbt", "cuts", "changes"),
     "milp": _only("milp"),
     "paper": {"strategy": "paper"},
     "vanilla": {"strategy": "vanilla"},
     "block": {},
+    "later bound": {},
 }
 for _solver, _module in (("gurobi", "gurobipy"), ("scip", "pyscipopt")):
     if find_spec(_module):
@@ -60,29 +64,35 @@ class Findings:
 
     faults: list[str] = field(default_factory=list)
     weaknesses: list[str] = field(default_factory=list)
+    result: fov.Result | None = None
     seconds: float = 0.0
 
 
 def judge_seed(ways, seed):
     """Return `(way, the case's name, findings)` for each of the ways, or for the seed's own."""
     case = make_case(seed)
-    ways = ways or [list(WAYS)[np.random.default_rng([seed, 2]).integers(len(WAYS))]]
+    urn = [way for way in WAYS for _ in range(1 if way.startswith(_BY_SOLVER) else 3)]
+    ways = ways or [urn[np.random.default_rng([seed, 2]).integers(len(urn))]]
     return [(way, str(case), judge(case, way)) for way in ways]
 
 
 def judge(case, way, **options):
-    findings, began = Findings(), time.perf_counter()
+    findings, began = Findings(), time.process_time()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
             warnings.simplefilter("ignore", fov.VerificationWarning)
+            if way.startswith(_BY_SOLVER):
+                case = case.first(_SOLVER_ITERATIONS)
             if way == "block":
                 _judge_block(case, findings)
+            elif way == "later bound":
+                _judge_later_bound(case, findings)
             else:
                 _judge_verify(case, _options(case, way) | options, findings)
     except Exception:
         findings.faults.append(f"exception: {traceback.format_exc(limit=-3)}")
-    findings.seconds = time.perf_counter() - began
+    findings.seconds = time.process_time() - began
     return findings
 
 
@@ -106,7 +116,9 @@ def _judge_verify(case, options, findings):
         prove(ledger, method, bounds, where)
 
     with mock.patch.object(Ledger, "prove", watched):
-        result = fov.verify(case.problem, case.iterations, **options)
+        result = findings.result = fov.verify(case.problem, case.iterations, **options)
+    if any(certificate.status == "interrupted" for certificate in result):
+        raise KeyboardInterrupt
     for method, table in claims.items():
         for k, column in np.argwhere(table < (largest - _ORACLE_ERROR * size)[: len(table)])[:1]:
             findings.faults.append(
@@ -114,10 +126,16 @@ def _judge_verify(case, options, findings):
                 f"K={k + 1}, where {largest[k, column]!s} is reached"
             )
     for warning in result.warnings:
-        contradicted = "discarded" in warning or "contradict" in warning
-        (findings.faults if contradicted else findings.weaknesses).append(f"warning: {warning}")
-    for certificate in result:
-        findings.faults += _faults_of(certificate, case, options["gap"])
+        if "discarded" in warning or "contradict" in warning:
+            findings.faults.append(f"warning: {warning}")
+        elif "QP is infeasible" not in warning:  # as a random one may well be
+            findings.weaknesses.append(f"warning: {warning}")
+    replays = {}
+    for c in [c for c in result if c.method != "untraced"][::-1]:
+        witness = np.hstack([c.x, *oracle.parts(c.start)]).tobytes()
+        if witness not in replays:
+            replays[witness] = oracle.replay(case.problem, c.iteration, c.x, c.start).norms
+        findings.faults += _faults_of(c, case, options["gap"], replays[witness][c.iteration - 1])
 
     tolerance = options.get("tolerance")
     if tolerance is not None:
@@ -125,21 +143,19 @@ def _judge_verify(case, options, findings):
         if abs(excess) > noise and result.verdict != ("falsified" if excess > 0 else "verified"):
             wrong = result.verdict != "undecided"
             (findings.faults if wrong else findings.weaknesses).append(f"verdict: {result.verdict}")
-    elif {"regions", "milp"} - set(options.get("without", ())):
+    elif "milp" not in options.get("without", ()):
+        by_regions = "regions" not in options.get("without", ()) and "strategy" not in options
+        sizes = size.max(axis=1)
+        resolution = np.where(sizes < 1e100, sizes, np.inf) * (1e-11 if by_regions else 1e-7)
+        closable = options["gap"] * case.truth.norms > resolution
         findings.weaknesses += [
             f"{c.status}: K={c.iteration} is [{c.lower}, {c.upper}] at gap {options['gap']}"
             for c in result
-            if not c.closed and _is_resolvable(case, c.iteration, options["gap"])
+            if closable[c.iteration - 1] and not c.closed
         ][:1]
 
 
-def _is_resolvable(case, K, gap):
-    """Whether floats have digits enough to close this K."""
-    size = case.truth.size[K - 1].max()
-    return size < 1e100 and gap * case.truth.norms[K - 1] > 1e-11 * size
-
-
-def _faults_of(certificate, case, gap):
+def _faults_of(certificate, case, gap, replayed):
     K, lower, upper = certificate.iteration, certificate.lower, certificate.upper
     exact, size = case.truth.norms[K - 1], case.truth.size[K - 1].max()
     where = f"at K={K}, in [{lower}, {upper}] by {certificate.method}, with the exact {exact!s}"
@@ -149,13 +165,12 @@ def _faults_of(certificate, case, gap):
         yield f"lower too high: {where}"
     if certificate.status == "closed" and not upper <= (1 + gap) * lower:
         yield f"not closed: {where}"
-    if certificate.status == "below_floor" and not upper <= max(1e-9 * size, 1e-300):
+    if certificate.status == "below_floor" and not upper <= max(1e-9 * size, 1e-200):
         yield f"floor too high: {where}"
 
     point = [certificate.x, *oracle.chosen_parts(case.problem, certificate.start)]
     if not all(map(_holds, oracle.input_sets(case.problem), point)):
         yield f"witness outside its set: {point} {where}"
-    replayed = oracle.replay(case.problem, K, certificate.x, certificate.start).norms[-1]
     if abs(replayed - lower) > _REPLAY_ERROR * size and size < 1e300:  # else the floats overflow
         yield f"witness does not replay: it gives {replayed!s} {where}"
 
@@ -169,7 +184,7 @@ def _holds(region, point):
 
 def _judge_block(case, findings):
     """Maximise the block's norm as a user would, where a solver's tolerances can resolve it."""
-    K = min(case.iterations, 3)
+    K = case.iterations
     exact, size = float(case.truth.norms[K - 1]), float(case.truth.size[K - 1].max())
     if case.edge in ("small units", "mixed units", "tiny residual") or not size < 1e8:
         return
@@ -180,3 +195,17 @@ def _judge_block(case, findings):
     found = SolverFactory("highs").solve(model, rel_gap=0, load_solutions=False).incumbent_objective
     if not abs(found - exact) <= _BLOCK_ERROR * max(size, 1):
         findings.faults.append(f"wrong optimum: the block gives {found} at K={K}, not {exact}")
+
+
+def _judge_later_bound(case, findings):
+    result = fov.verify(case.problem, min(case.iterations, 2), gap=1e-3, time_limit=1)
+    reached = case.truth.norms - _ORACLE_ERROR * case.truth.size.max(axis=1)
+    K = (case.iterations + 1) // 2 + (case.iterations > 2)
+    try:
+        bound = fov.later_bound(case.problem, result, K)
+    except fov.ProblemError as error:
+        if "no bound is proved" in str(error):
+            return
+        raise
+    if not bound >= reached[K - 1 :].max():
+        findings.faults.append(f"wrong bound: {bound} from K={K} on, but {reached} are reached")

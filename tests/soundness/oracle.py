@@ -101,7 +101,7 @@ def _maximum(a, b):
         return np.maximum(a, b)
     a, b = (a, a.lift(b)) if is_traced(a) else (b, b.lift(a))
     difference = a - b
-    for i in np.flatnonzero(np.isfinite(difference.size)):
+    for i in np.flatnonzero(np.isfinite(difference.size) & (a.cells.count > 1)):
         a.cells.split(difference.table[i], 16 * ROUNDING * difference.size[i])
     sizes = [np.where(np.isfinite(side.size), side.size, 0) for side in (a, b)]
     return Values(a.cells, np.maximum(a.table, b.table), np.maximum(*sizes))
@@ -143,9 +143,9 @@ def _standing_in():
     patches = ExitStack()
     for name, module in list(sys.modules.items()):
         if name == "pyomo_fov" or name.startswith(_STEP_MODULES):
-            mine = {f.__name__: f for f in _STAND_INS if f.__name__ in vars(module)}
-            for key, function in mine.items():
-                patches.enter_context(mock.patch.object(module, key, function))
+            for function in _STAND_INS:
+                if hasattr(module, function.__name__):
+                    patches.enter_context(mock.patch.object(module, function.__name__, function))
     return patches
 
 
@@ -188,7 +188,7 @@ def worst_case(problem, iterations, *, around=None, most_points=np.inf):
         heights = A @ inputs - np.hstack([getattr(region, f"b_{kind}") for region in sets])
         for i in range(len(heights)):
             row = heights.table[i]
-            on_it = np.abs(row) <= 2 * np.finfo(float).eps * heights.size[i]  # b was rounded
+            on_it = np.abs(row) <= 5e-14 * heights.size[i]  # or rounding in b could leave no point
             cells.restrict(np.where(on_it, 0, row), equal=kind == "eq")
     ends = np.cumsum([0, *(region.size for region in sets)])
     x, *chosen = (inputs[begin:end] for begin, end in pairwise(ends))

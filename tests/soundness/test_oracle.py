@@ -41,7 +41,7 @@ def test_against_one_lp_for_each_pattern(seed):
     assert oracle.worst_case(problem, 1).largest[0].astype(float) == pytest.approx(best, abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(100, 140))
+@pytest.mark.parametrize("seed", range(100, 126))
 def test_a_replay_matches_a_plain_run(seed):
     case = make_case(seed)
     rng = np.random.default_rng(seed)

@@ -1,0 +1,29 @@
+"""A quick share of what benchmarks/soundness.py runs."""
+
+import pytest
+
+from tests.soundness.cases import make_case
+from tests.soundness.draw import EDGES
+from tests.soundness.judge import WAYS, judge
+
+ONCE_FAULTY = {
+    "a witness within the rows' tolerance beat an exact LP bound": (73, "paper"),
+    "a set in mixed units was refused as empty": (361, "auto"),
+}
+
+
+@pytest.mark.parametrize("seed", range(len(EDGES), 2 * len(EDGES)))
+def test_the_default_strategy_is_right_and_closes(seed):
+    findings = judge(make_case(seed), "auto", time_limit=None)
+    assert findings.faults + findings.weaknesses == []
+
+
+@pytest.mark.parametrize(("seed", "way"), list(enumerate(WAYS, start=1000)))
+def test_every_way_is_right(seed, way):
+    assert judge(make_case(seed), way, time_limit=1).faults == []
+
+
+@pytest.mark.parametrize(("seed", "way"), ONCE_FAULTY.values(), ids=ONCE_FAULTY)
+def test_a_case_that_once_showed_a_fault(seed, way):
+    findings = judge(make_case(seed), way, time_limit=None)
+    assert findings.faults + findings.weaknesses == []
