@@ -11,6 +11,7 @@ from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import slope_range
 from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.graph import Graph
 
 _GROWTH = 100  # a plain radius becomes terms once it is this many times the fresh error
@@ -33,15 +34,17 @@ class InexactStage:
 
 
 def residual_drift(
-    graph: Graph, start_error: Array, run: Sequence[InexactStage]
+    graph: Graph, start_error: Array, run: Sequence[InexactStage], deadline: Deadline
 ) -> Iterator[Array]:
-    """Yield, for each stage, a bound on the true residual's distance from the computed one.
+    """Yield, for each stage in time, a bound on the true residual's distance from the computed one.
 
     The distance goes through each unit at some slope that is in reach, just as a change does.
     """
     symbols = Symbols(0, 1)
     state = Forms(np.zeros((graph.state_size, 1, 1)), start_error[:, None].copy())
     for stage, inexact in zip(graph.stages, run, strict=False):
+        if deadline.passed:
+            return
         signals = Forms.zeros(stage.width, symbols.room, 1)
         signals[graph.state_signals] = state
         sizes = inexact.roundings * inexact.magnitudes[:, None]

@@ -6,7 +6,8 @@ so every residual peaks at a vertex.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,89 +16,105 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph, Layer, Stage
+from pyomo_fov._core.graph import Graph, Layer
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
 from pyomo_fov._core.simulate import first_signals
 
 MAX_FREE_INPUTS = 6
+_VALUES_IN_CACHE = 1_200_000
+_MOST_VALUES = 20_000_000
+_SECONDS_TO_FINISH = 0.1
 _NUDGE = 16  # a cut lies up to this many rounding bounds beside its breakpoint
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Enumeration:
     """The outcome for the stages that were finished.
 
     Attributes:
         bounds: A row for each stage, and a column for each signed residual component.
-        points: A column for each stage: where its residual is largest.
-        vertices: How many there were after each stage.
-        degenerate: Whether it ended early because of rounding, and not for size or time.
+        points: Where the residuals are largest.
+        forecast: How many vertices all stages take. Infinite if rounding or size cut it short.
+        work: Vertices times stages.
     """
 
     bounds: Array
-    points: Array
-    vertices: list[int]
-    degenerate: bool = False
+    points: list[Array] = field(default_factory=list)
+    forecast: float = 0.0
+    work: int = 0
 
 
 class _OutOfRoom(Exception):
-    """The cells have outgrown the budget."""
+    """Memory or time has run out."""
 
 
 def enumerate_regions(
-    graph: Graph, box: Interval, stages: int, most_vertices: int, deadline: Deadline
+    graph: Graph, box: Interval, stages: int, most_vertices: float, deadline: Deadline
 ) -> Enumeration:
-    """Go through the first stages, and stop early if they will not fit in the budget."""
-    peaks, points, run, vertices, degenerate = [], [], [], [], False
+    """Go through the first stages, and stop early if they will take too many vertices."""
+    found = Enumeration(np.full((stages, 2 * graph.residual_size), -np.inf))
+    start_error = graph.start.noise(np.append(1.0, box.magnitude))
     with np.errstate(over="ignore", invalid="ignore"):
         try:
-            cells = _Cells(graph, box, most_vertices, deadline)
-            if not cells.count:
-                nothing = np.full((stages, 2 * graph.residual_size), -np.inf)
-                return Enumeration(nothing, np.empty((len(box.lower), 0)), [0] * stages)
-            for stage in graph.stages[:stages]:
-                inexact, residual = cells.advance(stage)
-                peak = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])
-                points.append(cells.point(np.abs(residual[peak.argmax() % len(residual)]).argmax()))
-                peaks.append(peak)
-                run.append(inexact)
-                vertices.append(cells.count)
-                if (
-                    cells.count > most_vertices / 20
-                    and forecast(vertices, stages) > 2 * most_vertices
-                ):
-                    break
-        except (_OutOfRoom, DegenerateCut) as stop:
-            degenerate = isinstance(stop, DegenerateCut)
-        start_error = graph.start.noise(np.append(1.0, box.magnitude))
-        drifts = residual_drift(graph, start_error, run)
-        bounds = [peak + np.tile(drift, 2) for peak, drift in zip(peaks, drifts, strict=True)]
-    return Enumeration(
-        np.reshape(bounds, (-1, 2 * graph.residual_size)),
-        np.reshape(points, (-1, len(box.lower))).T,
-        vertices,
-        degenerate,
-    )
+            waiting = [_Cells(graph, box, deadline)]
+        except (_OutOfRoom, DegenerateCut):
+            return Enumeration(found.bounds[:0], forecast=np.inf)
+        while waiting:
+            cells = waiting.pop()
+            if not cells.count:  # outside the set
+                continue
+            try:
+                _advance(cells, waiting, found, most_vertices)
+            except (_OutOfRoom, DegenerateCut):
+                found.forecast = np.inf
+            late = Deadline(deadline.remaining + _SECONDS_TO_FINISH)
+            drifts = residual_drift(graph, start_error, cells.run, late)
+            bounds = [
+                peak + np.tile(drift, 2) for peak, drift in zip(cells.peaks, drifts, strict=False)
+            ]
+            found.bounds = found.bounds[: len(bounds)]
+            for row, bound in zip(found.bounds, bounds, strict=False):
+                np.maximum(row, bound, out=row)
+    return found
 
 
-def forecast(vertices: list[int], stages: int) -> float:
+def _advance(
+    cells: _Cells, waiting: list[_Cells], found: Enumeration, most_vertices: float
+) -> None:
+    """Take cells to the last stage. Whenever they outgrow the cache, set half of them aside."""
+    stages, counts = len(found.bounds), []
+    while len(cells.run) < stages:
+        if cells.count > cells.comfortable_count:
+            if not found.forecast:
+                found.forecast = _forecast(counts, stages, len(cells.free))
+                if found.forecast > most_vertices:
+                    return
+            waiting.append(cells.split_off())
+        found.points.append(cells.advance())
+        found.work += cells.count
+        counts.append(cells.count)
+    found.forecast = found.forecast or cells.count
+
+
+def _forecast(vertices: list[int], stages: int, dimension: int) -> float:
     """Guess the count after this many stages, from the power law of the recent growth."""
     done = len(vertices)
     earlier = (done + 1) // 2
-    if done < 2 or not vertices[-1]:
-        return float(sum(vertices) * stages)
+    if done < 2:
+        return float(sum(vertices) * stages**dimension) or np.inf
     power = np.log(vertices[-1] / vertices[earlier - 1]) / np.log(done / earlier)
-    return float(vertices[-1] * (stages / done) ** power)
+    return float(vertices[-1] * (stages / done) ** min(power, dimension))
 
 
 class _Cells:
     """A skeleton whose values are the point and then the signals of the current stage."""
 
-    def __init__(self, graph: Graph, box: Interval, most_vertices: int, deadline: Deadline) -> None:
-        self._graph, self._most_vertices, self._deadline = graph, most_vertices, deadline
-        self._rng = np.random.default_rng(0)
+    def __init__(self, graph: Graph, box: Interval, deadline: Deadline) -> None:
+        self._graph, self._deadline, self._rng = graph, deadline, np.random.default_rng(0)
         self._point_rows, self._cuts = len(box.lower), 0
-        free = np.flatnonzero(box.lower < box.upper)
+        self.run: list[InexactStage] = []
+        self.peaks: list[Array] = []  # of each signed residual component, for each stage so far
+        self.free = free = np.flatnonzero(box.lower < box.upper)
         points = np.tile(box.lower[:, None], 2 ** len(free))
         points[free] = np.where(cube_corners(len(free)), box.upper[free, None], points[free])
         outputs = max(stage.width for stage in set(graph.stages)) - graph.state_signals.stop
@@ -115,11 +132,29 @@ class _Cells:
     def count(self) -> int:
         return self._skeleton.size
 
-    def point(self, vertex: np.intp) -> Array:
-        return self._skeleton.values[: self._point_rows, vertex].copy()
+    @property
+    def comfortable_count(self) -> int:
+        return max(_VALUES_IN_CACHE // len(self._skeleton.values), 50 * 2 ** len(self.free))
 
-    def advance(self, stage: Stage) -> tuple[InexactStage, Array]:
-        """Cut by one stage's units, and return its residual at each vertex."""
+    def split_off(self) -> _Cells:
+        """Cut across the axis that passes the fewest edges, and give one side away."""
+        coordinates = self._skeleton.values[self.free]
+        # Between two vertices, so that the cut runs along no face.
+        levels = np.quantile(coordinates, [0.45, 0.55], axis=1).T @ self._rng.dirichlet([1, 1])
+        sides = coordinates > levels[:, None]
+        balance = np.minimum(sides.sum(axis=1), (~sides).sum(axis=1))
+        axis = np.argmax(balance / (1 + np.array([self._skeleton.crossings(s) for s in sides])))
+        self._count_cut()
+        other = copy.copy(self)
+        other.run, other.peaks = list(self.run), list(self.peaks)
+        other._skeleton = self._skeleton.split_off(coordinates[axis] - levels[axis])
+        return other
+
+    def advance(self) -> Array:
+        """Cut by the next stage's units. Return the point where its residual is largest."""
+        if self._deadline.passed:
+            raise _OutOfRoom
+        stage = self._graph.stages[len(self.run)]
         magnitudes, arguments = np.zeros(stage.width), []
         entering = self._signals[: self._graph.state_signals.stop]
         magnitudes[: len(entering)] = np.maximum(entering.max(axis=1), -entering.min(axis=1))
@@ -131,8 +166,10 @@ class _Cells:
         residual = stage.residual(self._signals)
         self._signals[self._graph.state_signals] = stage.state(self._signals)
         # Each interpolation rounds the signals again, by about what one product does.
-        roundings = 2 * _NUDGE + self._cuts + 2
-        return InexactStage(magnitudes, arguments, roundings), residual
+        self.run.append(InexactStage(magnitudes, arguments, 2 * _NUDGE + self._cuts + 2))
+        self.peaks.append(np.concatenate([residual.max(axis=1), -residual.min(axis=1)]))
+        vertex = np.abs(residual[self.peaks[-1].argmax() % len(residual)]).argmax()
+        return self._skeleton.values[: self._point_rows, [vertex]]
 
     @property
     def _signals(self) -> Array:
@@ -163,5 +200,5 @@ class _Cells:
 
     def _count_cut(self) -> None:
         self._cuts += 1
-        if self.count > self._most_vertices or self._deadline.passed:
+        if self._skeleton.values.size > _MOST_VALUES or self._deadline.passed:
             raise _OutOfRoom

@@ -8,6 +8,8 @@ edges alone is Berzins's (2023, "Polyhedral complex extraction from ReLU network
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -48,20 +50,34 @@ class Skeleton:
 
     def cut(self, heights: Array) -> None:
         """Cut every cell where `heights`, which is affine on each, passes through zero."""
-        self._cut(heights, self._new_key(wall=False))
+        self._cut(heights > 0, heights, self._new_key(wall=False))
+
+    def crossings(self, above: Mask) -> int:
+        """Count the edges that have one end above."""
+        return int(np.count_nonzero(np.not_equal(*above.take(self._ends))))
 
     def trim(self, heights: Array) -> None:
         """Keep only the part where `heights` is positive."""
-        self._cut(heights, self._new_key(wall=True))
-        kept = np.append(heights > 0, np.ones(self.size - len(heights), dtype=bool))
+        self._keep(heights > 0, heights)
+
+    def split_off(self, heights: Array) -> Skeleton:
+        """Keep the part where `heights` is positive, and return the rest."""
+        rest = copy.copy(self)
+        rest._values, rest._ends = self.values.copy(), self._ends.copy()
+        self._keep(heights > 0, heights)
+        rest._keep(heights <= 0, heights)
+        return rest
+
+    def _keep(self, inside: Mask, heights: Array) -> None:
+        self._cut(inside, heights, self._new_key(wall=True))
+        kept = np.append(inside, np.ones(self.size - len(inside), dtype=bool))
         edges = kept[self._ends].all(axis=0)
         self._ends = (np.cumsum(kept) - 1)[self._ends[:, edges]]
         self._key_offsets, self._planes = self._key_offsets[edges], self._planes[edges]
-        self._values, self._keys = self.values[:, kept], self._keys[kept]
+        self._values, self._keys = self.values.compress(kept, axis=1), self._keys[kept]
         self.size = len(self._keys)
 
-    def _cut(self, heights: Array, key: np.int64) -> None:
-        above: Mask = heights > 0
+    def _cut(self, above: Mask, heights: Array, key: np.int64) -> None:
         sides = above.take(self._ends)
         crossed = np.flatnonzero(sides[0] != sides[1])
         if not len(crossed):

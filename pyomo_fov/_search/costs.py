@@ -40,8 +40,8 @@ def dual_cost(graph: Graph, steps: int) -> float:
     return 3 * steps * _column_cost(graph)
 
 
-def enumeration_cost(graph: Graph, vertices: list[int]) -> float:
-    return 2 * len(vertices) * overhead(graph) + sum(vertices) * _column_cost(graph)
+def enumeration_cost(graph: Graph, stages: int, work: int) -> float:
+    return 2 * stages * overhead(graph) + work * _column_cost(graph)
 
 
 def solver_cost(graph: Graph, k: int, undecided: int, work: int) -> float:

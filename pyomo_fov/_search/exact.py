@@ -7,18 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_fov._bounds.forms import propagate_forms
-from pyomo_fov._bounds.regions import enumerate_regions, forecast
+from pyomo_fov._bounds.regions import enumerate_regions
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._search.costs import enumeration_cost, solver_cost
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 
 import os
 
-ENUMERATION_VERTICES = int(
-    os.environ.get("EV", 12_000)
-)  # a piece with more is cheaper to split and sweep again first
-_VERTICES_TO_OVERRUN = 5  # a forecast may be low by this factor before the work is abandoned
-_MOST_VALUES = 20_000_000
+ENUMERATION_VERTICES = int(os.environ.get("EV", 60_000))  # a piece with more is split first
+_VERTICES_TO_OVERRUN = 4  # a forecast may be low by this factor before the work is abandoned
 _FEW_VERTICES = 500
 _NODES_FOR_A_PIECE = 1_000
 _SOLVER_PRECISION = 1e-5
@@ -28,21 +25,18 @@ def enumerate_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findi
     graph = shared.graph
     stages, components = np.divmod(piece.objectives, 2 * graph.residual_size)
     horizon = int(stages.max()) + 1
-    room = min(_VERTICES_TO_OVERRUN * ENUMERATION_VERTICES, _MOST_VALUES // graph.stages[0].width)
-    found = enumerate_regions(graph, piece.box, horizon, room, Deadline(knowledge.seconds))
-    findings = Findings(
-        "regions", points=[found.points], cost=enumeration_cost(graph, found.vertices)
-    )
+    most = _VERTICES_TO_OVERRUN * ENUMERATION_VERTICES
+    found = enumerate_regions(graph, piece.box, horizon, most, Deadline(knowledge.seconds))
+    cost = enumeration_cost(graph, len(found.points), found.work)
+    findings = Findings("regions", points=found.points, cost=cost)
 
     reached = stages < len(found.bounds)
     bounds = piece.bounds.copy()
     bounds[reached] = np.fmin(bounds[reached], found.bounds[stages[reached], components[reached]])
     # Rounding grows with the number of undecided units, so a smaller piece can have less of it.
-    final = reached & (max(found.vertices, default=0) <= _FEW_VERTICES)
-    if found.degenerate or not found.vertices:
-        expected = 4.0 * ENUMERATION_VERTICES
-    else:
-        expected = max(forecast(found.vertices, horizon), 2.0 * ENUMERATION_VERTICES)
+    final = reached & (found.forecast <= _FEW_VERTICES)
+    expected = found.forecast if found.forecast < np.inf else 2 * most
+    expected = max(expected, 2 * ENUMERATION_VERTICES)  # so that what is left is split first
     piece = replace(piece, bounds=bounds, vertices=expected, next_step="split")
     findings.settle(piece.only(final))
     findings.pieces.append(piece.only(~final))

@@ -18,6 +18,7 @@ from pyomo_fov._search.settings import Settings
 
 _FEW_INPUTS = 4  # up to here all objectives share one tree of boxes
 _AGREEMENT = F("AG", 0.3)  # an objective joins a split that gains this share of what its best would
+_NEARLY_CLOSED = F("NC", 3.0)
 _BINARIES_FOR_A_PIECE = 60
 _STALLS_BEFORE_SOLVING = 3
 _DEPTH_WITHOUT_A_BOUND = 10
@@ -48,7 +49,10 @@ def _beyond_help(found: Examined) -> Mask:
 
 def _pass_on(found: Examined, settings: Settings, knowledge: Knowledge, findings: Findings) -> None:
     piece = found.piece
-    few_regions = len(found.free) <= MAX_FREE_INPUTS and piece.vertices <= ENUMERATION_VERTICES
+    # A piece that is nearly closed is worth a few more sweeps before a large enumeration.
+    nearly_closed = (piece.bounds < _NEARLY_CLOSED * found.goals).all()
+    most_vertices = ENUMERATION_VERTICES / (10 if nearly_closed else 1)
+    few_regions = len(found.free) <= MAX_FREE_INPUTS and piece.vertices <= most_vertices
     few_binaries = piece.undecided * len(piece.objectives) <= _BINARIES_FOR_A_PIECE
     stalled = piece.stalls >= _STALLS_BEFORE_SOLVING
     if few_regions and settings.uses("regions"):

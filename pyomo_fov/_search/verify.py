@@ -25,6 +25,7 @@ from pyomo_fov._search.settings import checked_settings
 
 
 _SECONDS_TO_CONFIRM = 0.2
+_SECONDS_TO_LOAD_PYOMO = 2.5
 
 
 def verify(
@@ -95,7 +96,8 @@ def verify(
             confirm(problem, graph, domain.sample(run.rng, 1)[:, 0], deadline.share(0.3))
             propagate_intervals(graph, run.enclosure)
             run.ledger.prove_enclosure("interval", run.enclosure)
-            if message := infeasibility_warning(problem, domain, deadline.share(0.2)):
+            spare = deadline.share(0.2 if deadline.remaining > _SECONDS_TO_LOAD_PYOMO else 0.0)
+            if message := infeasibility_warning(problem, domain, spare):
                 run.warn(message)
             _strategy(strategy)(run)
             confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))

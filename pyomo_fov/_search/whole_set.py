@@ -67,7 +67,7 @@ class WholeSetSolves:
             known = ledger.reached[k, component], ledger.witnesses[k].copy()
             task = Solve(solve, (k, component, *known, nodes if budget < np.inf else None))
             work = _WORK_PER_NODE * nodes
-        self._busy = self._cost(k, work) <= budget
+        self._busy = bool(self._cost(k, work) <= budget)
         run.statistics[f"whole_set_{task.function.__name__}"] += self._busy
         return task if self._busy else None
 
