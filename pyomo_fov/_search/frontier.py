@@ -11,10 +11,12 @@ import numpy as np
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._search.ledger import METHODS, Ledger
-from pyomo_fov._search.pieces import Findings, Piece
+from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Piece
 
 # Three orders to take pieces in: close the earliest K, narrow the widest bracket, or the last one.
-LANES = ("earliest", "widest", "last")
+_LANES = ("earliest", "widest", "last")
+# From a band's first K to its last. With few inputs, one enumeration serves all K at once.
+_BAND_RATIOS = {False: 1.25, True: 2.0}
 
 
 class Frontier:
@@ -31,11 +33,16 @@ class Frontier:
         self._method = np.zeros(ledger.upper.size, dtype=int)
         self._waiting: dict[int, Piece] = {}
         self._taken: set[Piece] = set()
-        self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {lane: [] for lane in LANES}
+        self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {lane: [] for lane in _LANES}
         self._numbers = itertools.count()
         objectives = np.flatnonzero(self._tracked)
         self._inherited = ledger.upper_through("theory").ravel()
-        self._add([Piece(box, objectives, self._inherited[objectives])])
+        # Early K close with far less work than late ones, so each band of K has its own pieces.
+        few_inputs = bool(np.count_nonzero(box.lower < box.upper) <= FEW_INPUTS)
+        stages = 1 + objectives // self._columns
+        bands = np.floor(np.log(stages.max(initial=1) / stages) / np.log(_BAND_RATIOS[few_inputs]))
+        members = [objectives[bands == band] for band in np.unique(bands)]
+        self._add(Piece(box, band, self._inherited[band]) for band in members)
 
     def __len__(self) -> int:
         return len(self._waiting)

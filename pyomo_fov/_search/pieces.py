@@ -18,6 +18,8 @@ from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._search.settings import Settings
 
+FEW_INPUTS = 4  # up to this many free inputs, one tree of boxes serves all objectives
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._search.costs import sweep_cost
+from pyomo_fov._search.costs import overhead, sweep_cost
 from pyomo_fov._search.exact import enumerate_piece, solve_piece
 from pyomo_fov._search.frontier import Frontier
 from pyomo_fov._search.ledger import FLOOR
@@ -25,6 +25,7 @@ from pyomo_fov._search.focus import F
 
 _LANE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
 _BATCH_COST = F("BC", 0.12)
+_BATCH_PER_OVERHEAD = F("BO", 6)
 _BETWEEN_RECORDS = 0.25
 _FIRST_WITNESS_SEARCH = 1.0
 _TASKS_BETWEEN_TRIALS = 24  # of bounds on the change, while they do not pay
@@ -110,7 +111,8 @@ class Scheduler:
             pieces.append(piece)
             horizon = max(horizon, 1 + int(piece.objectives[-1]) // (2 * graph.residual_size))
             columns = max(columns, graph.inputs.size + piece.undecided // 2)
-            if horizon * sweep_cost(graph, columns, len(pieces)) > _BATCH_COST:
+            enough = max(_BATCH_COST, _BATCH_PER_OVERHEAD * horizon * overhead(graph))
+            if horizon * sweep_cost(graph, columns, len(pieces)) > enough:
                 break
         return pieces
 

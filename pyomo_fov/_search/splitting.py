@@ -13,11 +13,12 @@ from pyomo_fov._search.exact import ENUMERATION_VERTICES
 from pyomo_fov._search.examine import examine
 from pyomo_fov._search.examined import Examined
 from pyomo_fov._search.focus import F, aims_for, keep_focus, start_focus
-from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
+from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Knowledge, Piece, Shared
 from pyomo_fov._search.settings import Settings
 
-_FEW_INPUTS = 4  # up to here all objectives share one tree of boxes
-_AGREEMENT = F("AG", 0.3)  # an objective joins a split that gains this share of what its best would
+_AGREEMENT = F(
+    "AG", 0.15
+)  # an objective joins a split that gains this share of what its best would
 _NEARLY_CLOSED = F("NC", 3.0)
 _BINARIES_FOR_A_PIECE = 60
 _STALLS_BEFORE_SOLVING = 3
@@ -80,7 +81,7 @@ def _groups(found: Examined) -> Iterator[tuple[Indices, Array]]:
     while len(left):
         joint = urgency[left] @ gains[left]
         content = gains[left, joint.argmax()] >= _AGREEMENT * gains[left].max(axis=1)
-        if len(found.free) <= _FEW_INPUTS or not content.any():
+        if len(found.free) <= FEW_INPUTS or not content.any():
             content[:] = True
         yield left[content], joint
         left = left[~content]

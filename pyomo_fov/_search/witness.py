@@ -10,7 +10,7 @@ from pyomo_fov._core.domain import Domain
 from pyomo_fov._search.ledger import Ledger
 
 _PARENTS_PER_ITERATION = 4
-_SIGNALS_PER_ROUND = 10_000_000  # keeps a round near a tenth of a second
+_SIGNALS_PER_ROUND = 4_000_000  # keeps a round near a tenth of a second
 _POPULATION = (32, 1000)
 _WORTHWHILE_GAIN = 1e-3
 
