@@ -45,6 +45,8 @@ def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
     zero = (region.lower <= 0) & (region.upper >= 0) & (width < _VANISHED)
     centre[zero], width[zero] = 0.0, 0.0
     tight |= ~A[:, ~zero].any(axis=1) & (np.abs(b) < _VANISHED)
+    # The LPs loosen the rows, so rows that meet in one point seem to leave a speck of room.
+    tight |= A @ centre > b
     return Domain(region, _settled(centre, region, tight, width, field), tight)
 
 
