@@ -12,9 +12,6 @@ from pyomo_fov._bounds.relaxation import support_lines
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.graph import Layer
 
-import os
-
-FINE = float(os.environ.get("FI", 0.85))
 _MOMENTUM, _MEMORY = 0.6, 0.95
 
 
@@ -35,7 +32,7 @@ class Case:
 
     def moved_to(self, multiplier: float) -> Case:
         """Search more widely next time if the multiplier had far to go, and else more finely."""
-        factor = 2.0 if abs(multiplier - self.multiplier) > 1 else FINE
+        factor = 2.0 if abs(multiplier - self.multiplier) > 1 else 0.85
         return replace(self, scale=self.scale * factor, multiplier=multiplier / factor)
 
 

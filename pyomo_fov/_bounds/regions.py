@@ -21,7 +21,7 @@ from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
 from pyomo_fov._core.simulate import first_signals
 
 MAX_FREE_INPUTS = 6
-_VALUES_IN_CACHE = 1_200_000
+_COMFORTABLE_VALUES = 4_000_000
 _MOST_VALUES = 20_000_000
 _SECONDS_TO_FINISH = 0.1
 _NUDGE = 16  # a cut lies up to this many rounding bounds beside its breakpoint
@@ -81,14 +81,14 @@ def enumerate_regions(
 def _advance(
     cells: _Cells, waiting: list[_Cells], found: Enumeration, most_vertices: float
 ) -> None:
-    """Take cells to the last stage. Whenever they outgrow the cache, set half of them aside."""
+    """Take cells to the last stage. Whenever they grow too many, set half of them aside."""
     stages, counts = len(found.bounds), []
     while len(cells.run) < stages:
+        if not found.forecast and cells.count > cells.comfortable_count / 4:
+            found.forecast = _forecast(counts, stages, len(cells.free))
+            if found.forecast > most_vertices:
+                return
         if cells.count > cells.comfortable_count:
-            if not found.forecast:
-                found.forecast = _forecast(counts, stages, len(cells.free))
-                if found.forecast > most_vertices:
-                    return
             waiting.append(cells.split_off())
         found.points.append(cells.advance())
         found.work += cells.count
@@ -134,7 +134,7 @@ class _Cells:
 
     @property
     def comfortable_count(self) -> int:
-        return max(_VALUES_IN_CACHE // len(self._skeleton.values), 50 * 2 ** len(self.free))
+        return max(_COMFORTABLE_VALUES // len(self._skeleton.values), 200 * 2 ** len(self.free))
 
     def split_off(self) -> _Cells:
         """Cut across the axis that passes the fewest edges, and give one side away."""

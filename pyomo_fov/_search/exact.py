@@ -12,9 +12,7 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._search.costs import enumeration_cost, solver_cost
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 
-import os
-
-ENUMERATION_VERTICES = int(os.environ.get("EV", 60_000))  # a piece with more is split first
+ENUMERATION_VERTICES = 60_000  # a piece with more is split first
 _VERTICES_TO_OVERRUN = 4  # a forecast may be low by this factor before the work is abandoned
 _FEW_VERTICES = 500
 _NODES_FOR_A_PIECE = 1_000

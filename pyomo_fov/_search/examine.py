@@ -19,11 +19,10 @@ from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
 from pyomo_fov._search.costs import batch_overhead, dual_cost, overhead, sweep_cost
 from pyomo_fov._search.examined import Examined
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
-from pyomo_fov._search.focus import F
 
-_MOST_HALFSPACES = int(F("MH", 2))
-_DUAL_STEPS = int(F("DS", 12))
-_DUAL_SHARE = F("DSH", 3.0)  # dual ascent may cost this many times the sweep
+_MOST_HALFSPACES = 2
+_DUAL_STEPS = 12
+_DUAL_SHARE = 3.0  # dual ascent may cost this many times the sweep
 _NARROWEST = 1e-12  # an input is not halved below this share of its size
 
 

@@ -18,15 +18,12 @@ from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._search.examined import Examined
 from pyomo_fov._search.pieces import Findings, Piece
 
-import os
-
-F = lambda n, v: float(os.environ.get(n, v))
-_BOXES_PER_FOCUS, _FEW_BOXES = F("BF", 3), 16
-_MOST_ERROR = F("SU", 4)  # relative to the linear term; past it the cut is too shallow
-_FIRST_CUT, _LATER_CUT = F("FD", 0.5), F("FL", 0.1)  # how much of the linear term each aim gives up
-_GOOD_PROGRESS = F("GP", 0.3)  # a round that does this well is repeated before anything is split
-_SHARE_FOR_CASES = F("BS", 0.08)
-_FIRST_MULTIPLIER = F("M0", 0.1)
+_BOXES_PER_FOCUS, _FEW_BOXES = 3, 16
+_MOST_ERROR = 4  # relative to the linear term; past it the cut is too shallow
+_FIRST_CUT, _LATER_CUT = 0.5, 0.1  # how much of the linear term each aim gives up
+_GOOD_PROGRESS = 0.3  # a round that does this well is repeated before anything is split
+_SHARE_FOR_CASES = 0.08
+_MULTIPLIER_SCALE, _FIRST_MULTIPLIER = 0.4, 0.1
 
 
 def aims_for(found: Examined) -> Array:
@@ -62,7 +59,7 @@ def keep_focus(found: Examined, findings: Findings) -> None:
     piece = replace(piece, box=found.shrunk_box(), aim=float(found.goals[0]), cuts=cuts)
     if found.progress > _GOOD_PROGRESS:
         findings.pieces.append(replace(piece, depth=piece.depth + 1))
-    elif found.branch and found.branch.share > _SHARE_FOR_CASES and found.progress > F("PZ", -1):
+    elif found.branch and found.branch.share > _SHARE_FOR_CASES:
         findings.pieces += [_case(found, piece, found.branch, side) for side in (1, -1)]
     else:
         findings.pieces += found.halves(piece, found.gains[0])
@@ -76,7 +73,9 @@ def _case(found: Examined, piece: Piece, branch: Branch, side: int) -> Piece:
     cut = found.as_rows(Halfspaces(terms[None, None, 1:], np.array([[level]])))
 
     cases = {case.unit: case for case in piece.cases}
-    scale = F("MS", 0.4) * np.abs(found.linear.slopes).sum() / (np.abs(terms[1:]).sum() + radius)
+    scale = (
+        _MULTIPLIER_SCALE * np.abs(found.linear.slopes).sum() / (np.abs(terms[1:]).sum() + radius)
+    )
     case = Case(branch.unit, -np.inf, np.inf, branch.slope, scale, side * _FIRST_MULTIPLIER)
     case = cases.get(branch.unit, case)
     cases[branch.unit] = (

@@ -7,13 +7,12 @@ ledger's tables.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-
 from typing import Literal
 
 import numpy as np
 
-from pyomo_fov._bounds.lines import Case
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
+from pyomo_fov._bounds.lines import Case
 from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._search.settings import Settings

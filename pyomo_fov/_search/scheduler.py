@@ -21,11 +21,10 @@ from pyomo_fov._search.splitting import split_pieces
 from pyomo_fov._search.theory import extend_by_theory
 from pyomo_fov._search.whole_set import WholeSetSolves
 from pyomo_fov._search.witness import search_witnesses
-from pyomo_fov._search.focus import F
 
 _LANE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
-_BATCH_COST = F("BC", 0.12)
-_BATCH_PER_OVERHEAD = F("BO", 6)
+_BATCH_COST = 0.12
+_BATCH_PER_OVERHEAD = 6
 _BETWEEN_RECORDS = 0.25
 _FIRST_WITNESS_SEARCH = 1.0
 _TASKS_BETWEEN_TRIALS = 24  # of bounds on the change, while they do not pay

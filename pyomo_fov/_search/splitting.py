@@ -12,14 +12,14 @@ from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._search.exact import ENUMERATION_VERTICES
 from pyomo_fov._search.examine import examine
 from pyomo_fov._search.examined import Examined
-from pyomo_fov._search.focus import F, aims_for, keep_focus, start_focus
+from pyomo_fov._search.focus import aims_for, keep_focus, start_focus
 from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Knowledge, Piece, Shared
 from pyomo_fov._search.settings import Settings
 
 _AGREEMENT = F(
     "AG", 0.15
 )  # an objective joins a split that gains this share of what its best would
-_NEARLY_CLOSED = F("NC", 3.0)
+_NEARLY_CLOSED = 3.0
 _BINARIES_FOR_A_PIECE = 60
 _STALLS_BEFORE_SOLVING = 3
 _DEPTH_WITHOUT_A_BOUND = 10
