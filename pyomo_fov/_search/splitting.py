@@ -16,9 +16,7 @@ from pyomo_fov._search.focus import aims_for, keep_focus, start_focus
 from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Knowledge, Piece, Shared
 from pyomo_fov._search.settings import Settings
 
-_AGREEMENT = F(
-    "AG", 0.15
-)  # an objective joins a split that gains this share of what its best would
+_AGREEMENT = 0.15  # an objective joins a split that gains this share of what its best would
 _NEARLY_CLOSED = 3.0
 _BINARIES_FOR_A_PIECE = 60
 _STALLS_BEFORE_SOLVING = 3
