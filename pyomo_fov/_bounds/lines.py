@@ -108,7 +108,7 @@ class Lines:
         )
         self._y[at], self._w[at] = points[best], values[best]
         rounding = (self.layer.size + 16) * np.abs(push) * self._argument_noise[at[0]]
-        return np.bincount(at[1], rounding, passed.shape[1])
+        return np.bincount(at[1], rounding, passed.shape[1]).astype(float)
 
     def evaluate(self, arguments: Array, step: float, measure: bool) -> Array:
         """Return the outputs on the lines, and turn each line to lower the bound at that point."""

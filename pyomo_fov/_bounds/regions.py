@@ -32,7 +32,7 @@ class Enumeration:
     """The outcome for the stages that were finished.
 
     Attributes:
-        bounds: A row for each stage, and a column for each signed residual component.
+        bounds: A row for each stage from 0, and a column for each signed residual component.
         points: Where the residuals are largest.
         forecast: How many vertices all stages take. Infinite if rounding or size cut it short.
         work: Vertices times stages.
@@ -49,10 +49,10 @@ class _OutOfRoom(Exception):
 
 
 def enumerate_regions(
-    graph: Graph, box: Interval, stages: int, most_vertices: float, deadline: Deadline
+    graph: Graph, box: Interval, stages: range, most_vertices: float, deadline: Deadline
 ) -> Enumeration:
-    """Go through the first stages, and stop early if they will take too many vertices."""
-    found = Enumeration(np.full((stages, 2 * graph.residual_size), -np.inf))
+    """Bound the residuals of these stages, and stop early if they will take too many vertices."""
+    found = Enumeration(np.full((stages.stop, 2 * graph.residual_size), -np.inf))
     start_error = graph.start.noise(np.append(1.0, box.magnitude))
     with np.errstate(over="ignore", invalid="ignore"):
         try:
@@ -64,7 +64,7 @@ def enumerate_regions(
             if not cells.count:  # outside the set
                 continue
             try:
-                _advance(cells, waiting, found, most_vertices)
+                _advance(cells, waiting, found, stages.start, most_vertices)
             except (_OutOfRoom, DegenerateCut):
                 found.forecast = np.inf
             late = Deadline(deadline.remaining + _SECONDS_TO_FINISH)
@@ -79,10 +79,11 @@ def enumerate_regions(
 
 
 def _advance(
-    cells: _Cells, waiting: list[_Cells], found: Enumeration, most_vertices: float
+    cells: _Cells, waiting: list[_Cells], found: Enumeration, first: int, most_vertices: float
 ) -> None:
     """Take cells to the last stage. Whenever they grow too many, set half of them aside."""
-    stages, counts = len(found.bounds), []
+    stages = len(found.bounds)
+    counts: list[int] = []
     while len(cells.run) < stages:
         if not found.forecast and cells.count > cells.comfortable_count / 4:
             found.forecast = _forecast(counts, stages, len(cells.free))
@@ -90,7 +91,7 @@ def _advance(
                 return
         if cells.count > cells.comfortable_count:
             waiting.append(cells.split_off())
-        found.points.append(cells.advance())
+        found.points.append(cells.advance(measure=len(cells.run) >= first))
         found.work += cells.count
         counts.append(cells.count)
     found.forecast = found.forecast or cells.count
@@ -150,8 +151,8 @@ class _Cells:
         other._skeleton = self._skeleton.split_off(coordinates[axis] - levels[axis])
         return other
 
-    def advance(self) -> Array:
-        """Cut by the next stage's units. Return the point where its residual is largest."""
+    def advance(self, measure: bool) -> Array:
+        """Cut by the next stage's units. If its residual is measured, return where it peaks."""
         if self._deadline.passed:
             raise _OutOfRoom
         stage = self._graph.stages[len(self.run)]
@@ -163,13 +164,16 @@ class _Cells:
             values = np.abs(layer.function(np.array([ranges.lower, ranges.upper]).T)).max(axis=1)
             magnitudes[layer.outputs] = values + layer.function.steepest * ranges.magnitude
             arguments.append(ranges)
-        residual = stage.residual(self._signals)
+        peaks, worst = np.full(2 * stage.residual.rows, np.inf), []
+        if measure:
+            residual = stage.residual(self._signals)
+            peaks = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])
+            worst = [np.abs(residual[peaks.argmax() % len(residual)]).argmax()]
         self._signals[self._graph.state_signals] = stage.state(self._signals)
         # Each interpolation rounds the signals again, by about what one product does.
         self.run.append(InexactStage(magnitudes, arguments, 2 * _NUDGE + self._cuts + 2))
-        self.peaks.append(np.concatenate([residual.max(axis=1), -residual.min(axis=1)]))
-        vertex = np.abs(residual[self.peaks[-1].argmax() % len(residual)]).argmax()
-        return self._skeleton.values[: self._point_rows, [vertex]]
+        self.peaks.append(peaks)
+        return self._skeleton.values[: self._point_rows, worst]
 
     @property
     def _signals(self) -> Array:

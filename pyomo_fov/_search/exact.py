@@ -22,9 +22,9 @@ _SOLVER_PRECISION = 1e-5
 def enumerate_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     graph = shared.graph
     stages, components = np.divmod(piece.objectives, 2 * graph.residual_size)
-    horizon = int(stages.max()) + 1
+    wanted = range(stages[0], stages[-1] + 1)
     most = _VERTICES_TO_OVERRUN * ENUMERATION_VERTICES
-    found = enumerate_regions(graph, piece.box, horizon, most, Deadline(knowledge.seconds))
+    found = enumerate_regions(graph, piece.box, wanted, most, Deadline(knowledge.seconds))
     cost = enumeration_cost(graph, len(found.points), found.work)
     findings = Findings("regions", points=found.points, cost=cost)
 

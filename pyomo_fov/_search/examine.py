@@ -176,4 +176,4 @@ def _shrunk_to_cuts(
         boxes = part_of(boxes, free, Interval(limits.lower.max(axis=0), limits.upper.min(axis=0)))
         halfspaces = Halfspaces.from_rows(rows, boxes, free)
     deepest = halfspaces.deepest(_MOST_HALFSPACES + min(len(b), _MOST_HALFSPACES))
-    return boxes, deepest, (halfspaces.room < 0).any(axis=0)
+    return boxes, deepest, np.any(halfspaces.room < 0, axis=0)

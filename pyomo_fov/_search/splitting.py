@@ -17,7 +17,8 @@ from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Knowledge, Piece, Sha
 from pyomo_fov._search.settings import Settings
 
 _AGREEMENT = 0.15  # an objective joins a split that gains this share of what its best would
-_NEARLY_CLOSED = 3.0
+_NEARLY_CLOSED, _FAR_FROM_CLOSED = 3.0, 10.0  # as ratios of a bound to its goal
+_MOST_HALVINGS = 3
 _BINARIES_FOR_A_PIECE = 60
 _STALLS_BEFORE_SOLVING = 3
 _DEPTH_WITHOUT_A_BOUND = 10
@@ -94,4 +95,11 @@ def _shrink_and_halve(
         if (box.lower > piece.box.lower).any() or (box.upper < piece.box.upper).any():
             findings.settle(replace(piece, bounds=found.goals))  # for the part that was cut off
             piece = replace(piece, box=box)
-    findings.pieces += found.halves(piece, gains)
+    parts = [piece]
+    # Far from closing, and far too large to enumerate, a sweep between two halvings is wasted.
+    hopeless = (piece.bounds > _FAR_FROM_CLOSED * found.goals).any()
+    for _ in range(_MOST_HALVINGS):
+        parts = [half for part in parts for half in found.halves(part, gains)]
+        if not (hopeless and parts[0].vertices > ENUMERATION_VERTICES):
+            break
+    findings.pieces += parts
