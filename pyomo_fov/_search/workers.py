@@ -7,6 +7,7 @@ each worker has imported NumPy and read its data. Here each worker has its own p
 from __future__ import annotations
 
 import ctypes
+import multiprocessing
 import os
 import signal
 import sys
@@ -114,6 +115,9 @@ def _spawn() -> tuple[Any, Any]:
 
 def _serve(pipe: Any, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform != "win32":
+        # Nothing forks, but Pyomo's lock then has no name, which would leak when we are killed.
+        multiprocessing.set_start_method("fork", force=True)
     if sys.platform == "linux":  # works even while a solver holds the interpreter's lock
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     else:

@@ -1,5 +1,6 @@
 """Tasks and helpers for the pool's tests, in a module that a worker can import."""
 
+import multiprocessing
 import os
 import time
 from pathlib import Path
@@ -48,6 +49,7 @@ def die(shared, unless=None):
 
 
 def announce_and_hang(shared):
+    shared.lock = multiprocessing.Lock()  # as importing Pyomo makes; it must not leak
     print(os.getpid(), flush=True)
     time.sleep(600)
 

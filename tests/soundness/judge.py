@@ -23,7 +23,7 @@ _ORACLE_ERROR = 64 * ROUNDING
 _REPLAY_ERROR = 1e-12
 _ROW_ERROR = 1e-11
 _BLOCK_ERROR = 1e-5  # a plain solver call, at the solver's own tolerances
-_WATCHDOG_SECONDS = 5
+_WATCHDOG_SECONDS = 3
 # These ways cost the most, so they get fewer cases and fewer iterations.
 _BY_SOLVER = ("obbt", "milp", "paper", "vanilla", "block")
 _SOLVER_ITERATIONS = 4
@@ -42,7 +42,7 @@ WAYS = {
     "affine forms": _only("affine_forms"),
     "changes": _only("affine_forms", "changes"),
     "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
-    "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.3),
+    "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.2),
     "regions": _only("affine_forms", "regions"),
     "theory": _only("theory"),
     "obbt": _only("obbt", "cuts", "changes"),
@@ -71,7 +71,7 @@ class Findings:
 def judge_seed(ways, seed):
     """Return `(way, the case's name, findings)` for each of the ways, or for the seed's own."""
     case = make_case(seed)
-    urn = [way for way in WAYS for _ in range(1 if way.startswith(_BY_SOLVER) else 3)]
+    urn = [way for way in WAYS for _ in range(1 if way.startswith(_BY_SOLVER) else 5)]
     ways = ways or [urn[np.random.default_rng([seed, 2]).integers(len(urn))]]
     return [(way, str(case), judge(case, way)) for way in ways]
 
@@ -105,6 +105,13 @@ def _options(case, way):
     return options | WAYS[way]
 
 
+def _verify(problem, iterations, **options):
+    result = fov.verify(problem, iterations, **options)
+    if any(certificate.status == "interrupted" for certificate in result):
+        raise KeyboardInterrupt
+    return result
+
+
 def _judge_verify(case, options, findings):
     largest, size = case.truth.largest, case.truth.size
     prove, claims = Ledger.prove, {}
@@ -116,9 +123,7 @@ def _judge_verify(case, options, findings):
         prove(ledger, method, bounds, where)
 
     with mock.patch.object(Ledger, "prove", watched):
-        result = findings.result = fov.verify(case.problem, case.iterations, **options)
-    if any(certificate.status == "interrupted" for certificate in result):
-        raise KeyboardInterrupt
+        result = findings.result = _verify(case.problem, case.iterations, **options)
     for method, table in claims.items():
         for k, column in np.argwhere(table < (largest - _ORACLE_ERROR * size)[: len(table)])[:1]:
             findings.faults.append(
@@ -159,9 +164,13 @@ def _faults_of(certificate, case, gap, replayed):
     K, lower, upper = certificate.iteration, certificate.lower, certificate.upper
     exact, size = case.truth.norms[K - 1], case.truth.size[K - 1].max()
     where = f"at K={K}, in [{lower}, {upper}] by {certificate.method}, with the exact {exact!s}"
+    chaos = 0.0
+    if case.edge == "divergent":  # each iteration magnifies the rounding of those before it
+        nudged = oracle.replay(case.problem, K, certificate.x * (1 + 1e-13), certificate.start)
+        chaos = abs(nudged.norms[-1] - replayed)
     if not upper >= max(exact - _ORACLE_ERROR * size, lower):
         yield f"upper too low: {where}"
-    if not lower <= exact + _ROW_ERROR * size:
+    if not lower <= exact + _ROW_ERROR * size + chaos:
         yield f"lower too high: {where}"
     if certificate.status == "closed" and not upper <= (1 + gap) * lower:
         yield f"not closed: {where}"
@@ -171,7 +180,9 @@ def _faults_of(certificate, case, gap, replayed):
     point = [certificate.x, *oracle.chosen_parts(case.problem, certificate.start)]
     if not all(map(_holds, oracle.input_sets(case.problem), point)):
         yield f"witness outside its set: {point} {where}"
-    if abs(replayed - lower) > _REPLAY_ERROR * size and size < 1e300:  # else the floats overflow
+    if (
+        abs(replayed - lower) > _REPLAY_ERROR * size + chaos and size < 1e300
+    ):  # else floats overflow
         yield f"witness does not replay: it gives {replayed!s} {where}"
 
 
@@ -198,7 +209,7 @@ def _judge_block(case, findings):
 
 
 def _judge_later_bound(case, findings):
-    result = fov.verify(case.problem, min(case.iterations, 2), gap=1e-3, time_limit=1)
+    result = _verify(case.problem, min(case.iterations, 2), gap=1e-3, time_limit=1)
     reached = case.truth.norms - _ORACLE_ERROR * case.truth.size.max(axis=1)
     K = (case.iterations + 1) // 2 + (case.iterations > 2)
     try:

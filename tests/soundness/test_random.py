@@ -9,6 +9,7 @@ from tests.soundness.judge import WAYS, judge
 ONCE_FAULTY = {
     "a witness within the rows' tolerance beat an exact LP bound": (73, "paper"),
     "a set in mixed units was refused as empty": (361, "auto"),
+    "a set whose rows meet in one point was refused": (2038, "auto"),
 }
 
 
