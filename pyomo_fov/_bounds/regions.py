@@ -140,11 +140,13 @@ class _Cells:
     def split_off(self) -> _Cells:
         """Cut across the axis that passes the fewest edges, and give one side away."""
         coordinates = self._skeleton.values[self.free]
-        # Between two vertices, so that the cut runs along no face.
-        levels = np.quantile(coordinates, [0.45, 0.55], axis=1).T @ self._rng.dirichlet([1, 1])
+        # A random level runs along no face.
+        levels = coordinates.mean(axis=1) + coordinates.std(axis=1) * self._rng.uniform(-0.1, 0.1)
         sides = coordinates > levels[:, None]
         balance = np.minimum(sides.sum(axis=1), (~sides).sum(axis=1))
         axis = np.argmax(balance / (1 + np.array([self._skeleton.crossings(s) for s in sides])))
+        if not balance[axis]:
+            raise DegenerateCut
         self._count_cut()
         other = copy.copy(self)
         other.run, other.peaks = list(self.run), list(self.peaks)

@@ -27,6 +27,9 @@ _SMALLEST_ROW_SCALE = 1e-12
 _LARGEST_VALUE = 1e14
 
 
+VerificationBlock: Any  # Pyomo's decorator below defines it
+
+
 @declare_custom_block("VerificationBlock")
 class VerificationBlockData(BlockData):
     """Every trajectory of a problem, as a MILP. It has no objective: add your own.

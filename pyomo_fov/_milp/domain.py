@@ -117,15 +117,31 @@ def _extent(lp: SetLp, region: Polyhedron) -> tuple[Array, Array, Array]:
 
 
 def _settled(centre: Array, region: Polyhedron, tight: Mask, width: Array, field: str) -> Array:
-    """Move a point that a solver found onto the tight faces, to the last digits."""
-    A, b = (part[tight] for part in faces(region))
-    size = np.abs(A) @ width
-    weights = 1 / np.where(size > 0, size, 1.0)
-    inverse = width[:, None] * np.linalg.pinv(weights[:, None] * A * width, rcond=1e-10) * weights
-    polished = centre
-    for _ in range(3):
-        polished = np.clip(polished + inverse @ (b - A @ polished), region.lower, region.upper)
-    for point in (polished, centre):
-        if region.contains(point):
-            return point
+    """Move a point that a solver found onto the tight faces, to the last digits.
+
+    The LPs loosen the rows, so rows that meet in one point seem to leave a speck of room, and an
+    entry that they pin has next to no width. So add each face that the point still misses, and try
+    moves that are measured by the rows as well as by the widths.
+    """
+    A, b = faces(region)
+    weight = np.abs(inequalities(region)[0]).max(axis=0)
+    for scale in (width, (width > 0) / np.where(weight > 0, weight, 1.0)):
+        point, met = centre, tight.copy()
+        for _ in range(len(centre) + 1):
+            point = _projected(point, region, A[met], b[met], scale)
+            if region.contains(point):
+                return point
+            met |= A @ point > b
+    if region.contains(centre):
+        return centre
     raise ProblemError(f"{field}: the set is empty, or too thin for a point in it to be found")
+
+
+def _projected(point: Array, region: Polyhedron, A: Array, b: Array, scale: Array) -> Array:
+    """Return the nearest point with `A @ x == b`, where each entry moves in units of `scale`."""
+    size = np.abs(A) @ scale
+    weights = 1 / np.where(size > 0, size, 1.0)
+    inverse = scale[:, None] * np.linalg.pinv(weights[:, None] * A * scale, rcond=1e-10) * weights
+    for _ in range(3):
+        point = np.clip(point + inverse @ (b - A @ point), region.lower, region.upper)
+    return point

@@ -7,6 +7,8 @@ from tests.soundness.draw import EDGES
 from tests.soundness.judge import WAYS, judge
 
 ONCE_FAULTY = {
+    "a set whose rows pin an entry was refused as too thin": (759, "auto"),
+    "another such set": (806, "auto"),
     "a witness within the rows' tolerance beat an exact LP bound": (73, "paper"),
     "a set in mixed units was refused as empty": (361, "auto"),
     "a set whose rows meet in one point was refused": (2038, "auto"),

@@ -1,0 +1,1 @@
+"""How fast the default strategy is. Run `python -m benchmarks.performance --help`."""

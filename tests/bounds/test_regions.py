@@ -1,0 +1,67 @@
+import itertools
+from math import comb
+
+import numpy as np
+import pytest
+
+import pyomo_fov as fov
+from pyomo_fov._bounds import regions
+from pyomo_fov._bounds.regions import enumerate_regions
+from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
+from pyomo_fov._core.deadline import NEVER
+from pyomo_fov._core.simulate import residual_norms
+from tests.bounds.problems import points_in, random_problem, residuals, traced
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4])
+def test_a_skeleton_has_the_vertices_of_the_arrangement(dimension):
+    rng = np.random.default_rng(dimension)
+    normals = rng.normal(size=(5, dimension))
+    levels = (normals * rng.random((5, dimension))).sum(axis=1)
+    skeleton = Skeleton(dimension, cube_corners(dimension).astype(float), rng)
+    for normal, level in zip(normals, levels, strict=True):
+        skeleton.cut(normal @ skeleton.values - level)
+
+    A = np.vstack([normals, np.eye(dimension), np.eye(dimension)])
+    b = np.concatenate([levels, np.zeros(dimension), np.ones(dimension)])
+    subsets = [list(rows) for rows in itertools.combinations(range(len(b)), dimension)]
+    meets = [np.linalg.solve(A[s], b[s]) for s in subsets if abs(np.linalg.det(A[s])) > 1e-12]
+    inside = [point for point in meets if (np.abs(point - 0.5) <= 0.5 + 1e-12).all()]
+    assert 2**dimension < skeleton.size == len(inside) <= comb(len(b), dimension)
+    for point in inside:
+        assert np.abs(skeleton.values.T - point).max(axis=1).min() < 1e-9
+
+
+def test_signs_that_no_plane_gives_are_refused():
+    skeleton = Skeleton(2, cube_corners(2).astype(float), np.random.default_rng(0))
+    with pytest.raises(DegenerateCut):
+        skeleton.cut(np.array([1.0, -1.0, -1.0, 1.0]))
+
+
+@pytest.mark.parametrize("split", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_bound_is_reached_and_never_passed(seed, split, monkeypatch):
+    if split:
+        monkeypatch.setattr(regions._Cells, "comfortable_count", 150)
+    graph, enclosure = traced(random_problem(seed, parameters=1 + seed % 3), 6)
+    found = enumerate_regions(graph, enclosure.inputs, range(6), np.inf, NEVER)
+    sampled = residuals(graph, points_in(enclosure.inputs, 3000))
+    assert (np.hstack([sampled.max(axis=2), -sampled.min(axis=2)]) <= found.bounds).all()
+    reached = residual_norms(graph, np.hstack(found.points)).max(axis=1)
+    assert found.bounds.max(axis=1) == pytest.approx(reached, abs=1e-9)
+
+
+def test_a_narrow_spike_is_found():
+    def spike(z, x, k):
+        return fov.relu(1 - 1e6 * (fov.relu(x - 0.3) + fov.relu(0.3 - x)).sum())
+
+    graph, enclosure = traced(fov.VerificationProblem(spike, fov.Box([0, 0], [1, 1]), [0]), 1)
+    found = enumerate_regions(graph, enclosure.inputs, range(1), np.inf, NEVER)
+    assert 1 <= found.bounds.max() < 1 + 1e-5
+
+
+def test_too_many_regions_end_it_early_with_a_forecast():
+    graph, enclosure = traced(random_problem(1, parameters=4, size=12), 60)
+    found = enumerate_regions(graph, enclosure.inputs, range(60), 1000, NEVER)
+    assert 0 < len(found.bounds) < 60
+    assert found.forecast > 1000

@@ -1,0 +1,53 @@
+"""Hold the imports to the layers in docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import pyomo_fov
+
+ROOT = Path(pyomo_fov.__file__).parent
+LAYERS = [
+    {"_core"},
+    {"steps", "_problems"},
+    {"_algorithms"},
+    {"examples", "_bounds"},
+    {"_milp"},
+    {"_theory"},
+    {"_search"},
+    {"_questions"},
+    {"_frontends", "baselines"},
+    {"_report"},
+    {"_files"},
+    {"_cli"},
+    {"__init__", "__main__"},
+]
+RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+KNOW_PYOMO = {"_milp", "_frontends"}
+FILES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse((ROOT / path).read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("path", FILES, ids=str)
+def test_a_file_imports_only_from_its_layer_and_below(path):
+    layer = path.parts[0].removesuffix(".py")
+    for package, *inside in imports_of(path):
+        if package == "pyomo_fov":
+            assert inside[0] == layer or RANK[inside[0]] < RANK[layer]
+        assert package != "pyomo" or layer in KNOW_PYOMO
+
+
+@pytest.mark.parametrize("name", pyomo_fov.__all__)
+def test_every_public_name_loads_and_is_in_the_manual(name):
+    assert getattr(pyomo_fov, name) is not None
+    pages = (Path(__file__).parents[1] / "docs").glob("*.md")
+    assert any(name in page.read_text(encoding="utf-8") for page in pages)
