@@ -104,7 +104,7 @@ class VerificationBlockData(BlockData):
         cuts, values, and expressions from `state` and `residual` belong to the old model.
         """
         self._require_built()
-        relaxed = Formulation(pyo.ConcreteModel(), self._graph, self._enclosure, binaries=False)
+        relaxed = Formulation(None, self._graph, self._enclosure, binaries=False)
         tightening = Tightening(relaxed)
         for _ in self._graph.stages:
             relaxed.add_iteration(tightening)

@@ -31,6 +31,8 @@ class Tightener(Protocol):
 class Formulation:
     """Builds `block.iteration[K].step[j]` from the bounds in an enclosure, one K at a time.
 
+    With `block=None` it makes a model of its own.
+
     Attributes:
         point: The parameters, followed by each part of the start that is a set.
         state, residual: Those of the last iteration added.
@@ -45,6 +47,7 @@ class Formulation:
         binaries: bool = True,
         changes: bool = True,
     ) -> None:
+        block = pyo.ConcreteModel() if block is None else block
         self.block, self.graph, self.enclosure = block, graph, enclosure
         self._binaries, self._changes = binaries, changes
         self.program = Program()
@@ -58,6 +61,11 @@ class Formulation:
         self.iterations = 0
         self._steps: list[tuple[Any, slice]] = []
         self._last: list[_Signals] = []
+
+    def add_block(self, name: str) -> Any:
+        """Add an empty block beside the iterations, and return it."""
+        self.block.add_component(name, pyo.Block())
+        return self.block.component(name)
 
     @np.errstate(over="ignore", invalid="ignore")  # the program leaves out what is not finite
     def add_iteration(self, tighten: Tightener | None = None) -> None:

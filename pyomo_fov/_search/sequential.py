@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import Array
@@ -52,9 +51,8 @@ def _run_sequence(run: Run, settings: Settings) -> None:
 class _Sequence:
     def __init__(self, run: Run, settings: Settings) -> None:
         self._run, self._uses = run, settings.uses
-        self._model = pyo.ConcreteModel()
         self._formulation = Formulation(
-            self._model, run.graph, run.enclosure, binaries=self._uses("milp"), changes=False
+            None, run.graph, run.enclosure, binaries=self._uses("milp"), changes=False
         )
         self._formulation.program.deadline = run.deadline
         self._tightening = Tightening(self._formulation)
@@ -103,10 +101,8 @@ class _Sequence:
 
     def _solve(self, k: int) -> None:
         run, formulation = self._run, self._formulation
-        self._model.norm, nonzeros = pyo.Block(), formulation.program.nonzeros
-        norm = Norm(
-            formulation.program, self._model.norm, formulation.residual, run.enclosure.residuals[k]
-        )
+        block, nonzeros = formulation.add_block("norm"), formulation.program.nonzeros
+        norm = Norm(formulation.program, block, formulation.residual, run.enclosure.residuals[k])
         if self._uses("warm_start"):
             # The ledger replays every witness at every K, so this is at least as good as the last.
             formulation.set_values(run.ledger.witnesses[k])
@@ -117,7 +113,7 @@ class _Sequence:
 
         deciding = run.settings.tolerance is not None
         proof = prove_maximum(
-            self._model,
+            formulation.block,
             formulation.program,
             norm.value,
             goal_of(run.settings, self._target(k), run.ledger.lower[k], cutoff=deciding),
@@ -125,7 +121,7 @@ class _Sequence:
             spread=formulation.residual.spread.max(),
             warm_start=self._uses("warm_start"),
         )
-        self._model.del_component("norm")
+        formulation.block.del_component("norm")
         formulation.program.nonzeros = nonzeros
         run.ledger.prove("milp", proof.bound, k)
         run.statistics.update(milps=1, solver_work=proof.work)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._core.arrays import Array
@@ -143,9 +142,9 @@ def _perform(
         if not graph.inputs.is_box and SetLp(graph.inputs, box.lower, box.upper).is_empty():
             bounds.fill(-np.inf)
             return outcome
-        model, changes = pyo.ConcreteModel(), settings.uses("changes")
+        changes = settings.uses("changes")
         formulation = Formulation(
-            model, graph, outcome.enclosure, binaries=binaries, changes=changes
+            None, graph, outcome.enclosure, binaries=binaries, changes=changes
         )
         formulation.program.deadline = deadline
         tightening = Tightening(formulation)

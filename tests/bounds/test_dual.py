@@ -13,7 +13,7 @@ from tests.bounds.problems import points_in, random_problem, residuals, traced
 
 
 def ascend(graph, enclosure, rows, cases=(), steps=20):
-    """Return the linear bounds on each signed component of the last stage, and the forms' bounds."""
+    """Bound each signed component of the last stage, by ascent and by forms."""
     boxes, free = enclosure.inputs[:, None], np.arange(graph.inputs.size)
     cuts, limits = Halfspaces.from_rows(rows[:, None], boxes, free), enclosure.units.copy()
     for case in cases:
