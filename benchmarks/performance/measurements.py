@@ -68,6 +68,8 @@ def fomtools(files, options):
         "Speed-up",
         "Its value is within 5% of ours",
     )
+    import pyomo.environ  # noqa: F401 - neither side's time includes its imports
+
     for path in files:
         command = [options.python, Path(__file__).with_name("fomtools_run.py"), path]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as peer:

@@ -68,12 +68,14 @@ class _Batch:
         order = np.argsort(self._stages, kind="stable")
         by_stage = np.split(order, np.cumsum(np.bincount(self._stages))[:-1])
         unmet = helped = 0
+        focused = any(piece.cuts is not None for piece in self._pieces)
         for here, bounds in zip(by_stage, sweep, strict=False):
             if len(here):
                 excess = [self._read(here, form, sweep.symbols) for form in sweep.residuals()]
                 unmet += int((excess[0] > 0).sum())
                 helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
-            self._swept.append(replace(bounds, changes=[]))
+            arguments = bounds.arguments if focused else []  # only branching reads them
+            self._swept.append(replace(bounds, arguments=arguments, changes=[]))
             work = sweep_cost(graph, sweep.symbols.room, count) + overhead(graph)
             self._findings.cost += work * (1 + knowledge.changes)
             if self._deadline.passed:
