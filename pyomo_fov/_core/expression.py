@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
@@ -240,9 +241,14 @@ class Expression:
         raise AttributeError(f"a traced vector has no attribute {name!r}")
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        # SciPy hands `sparse @ expression` back to us only if it sees a single object.
-        if dtype not in (None, object):
-            _refuse("converting to a NumPy array")()
+        # SciPy hands `sparse @ expression` back to us only if it sees a single object. Any other
+        # caller would take that object for one number, and `np.asarray(z).sum()` would be `z`.
+        for_scipy = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._")
+        if dtype not in (None, object) or not (self.scalar or for_scipy):
+            raise NonlinearError(
+                "a traced vector cannot become a NumPy array, as in np.asarray(z), A.dot(z) or "
+                "np.r_[z, x]. Use it as it is: write A @ z, z.copy() or fov.stack(z, x)"
+            )
         box = np.empty((), dtype=object)
         box[()] = self
         return box

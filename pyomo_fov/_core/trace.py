@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_count
 from pyomo_fov._core.deadline import NEVER, Deadline
-from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._core.expression import Expression, Tape, concatenate
 from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage
 from pyomo_fov._core.limits import (
@@ -117,7 +117,15 @@ def _trace_stage(
     tape = Tape()
     x = tape.signals(problem.parameters.size)
     old = _shaped(tape.signals(state_size), sizes)
-    new, residual = advance(problem, old, x, k, partial(_traced_vector, tape))
+    try:
+        new, residual = advance(problem, old, x, k, partial(_traced_vector, tape))
+    except ValueError as error:
+        if not isinstance(error.__cause__, NonlinearError):  # NumPy wraps ours in one of its own
+            raise
+        raise NonlinearError(
+            "a traced value cannot be stored in an array of floats, as in w[i] = z[j]; "
+            "build the vector with fov.stack"
+        ) from error
     if not residual.size:
         raise ProblemError("residual has no entries")
     return Stage(

@@ -18,6 +18,7 @@ STEPS = {
     "slices": lambda z, x, k: fov.stack(z[2], x[::-1][:1], z[[0]] + x[-1]),
     "numpy": lambda z, x, k: np.concatenate([z[1:], [np.sum(x) + z.mean()]]) + np.ones_like(z),
     "list": lambda z, x, k: [z[0] + x[1], 1.5, fov.relu(x[0])],
+    "array of entries": lambda z, x, k: A @ np.array([z[0], 1.5, x[2]]),
     "solve": lambda z, x, k: fov.solve(sparse.csr_array(A), z + x),
     "relu": lambda z, x, k: fov.relu(A @ z + x),
     "threshold": lambda z, x, k: fov.soft_threshold(A @ z + x, [0, 0.5, 1]),
@@ -65,12 +66,30 @@ def test_the_steps_on_plain_arrays():
         (lambda z, x, k: z / np.linalg.norm(z), "numpy.linalg.norm"),
         (lambda z, x, k: z if z[0] > 0 else x, "comparison"),
         (lambda z, x, k: z * float(x[0]), "float"),
+        (lambda z, x, k: np.array([z[0], z[1], x[0]], dtype=float), "fov.stack"),
+        (lambda z, x, k: np.zeros(3).__setitem__(0, z[0]), "fov.stack"),
         (lambda z, x, k: z - z.max(), "max"),
         (lambda z, x, k: fov.soft_threshold(z, x), "constant threshold"),
     ],
 )
 def test_a_nonlinear_operation_is_named(step, named):
     with pytest.raises(fov.NonlinearError, match=named):
+        trace(fov.VerificationProblem(step, BOX, np.zeros(3)), 1)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda z, x, k: A @ np.asarray(z),
+        lambda z, x, k: np.array(z, dtype=float) @ A,
+        lambda z, x, k: sparse.csr_array(A) @ np.asarray(z),
+        lambda z, x, k: A.dot(z),
+        lambda z, x, k: np.r_[z[1:], x[0]][::-1],
+        lambda z, x, k: z + fov.relu(np.asarray(x).sum() - 5.9),  # no single entry reaches 5.9
+    ],
+)
+def test_a_conversion_to_an_array_is_refused_with_advice(step):
+    with pytest.raises(fov.NonlinearError, match=r"NumPy array.*write A @ z"):
         trace(fov.VerificationProblem(step, BOX, np.zeros(3)), 1)
 
 
