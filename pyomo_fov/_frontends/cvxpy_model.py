@@ -32,7 +32,7 @@ def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
 
         from pyomo_fov._frontends.cvxpy_terms import Expander
     except ImportError:
-        raise ProblemError('from_cvxpy needs CVXPY: pip install "pyomo_fov[cvxpy]"') from None
+        raise ProblemError('from_cvxpy needs the extra "cvxpy": pip install cvxpy') from None
     if not isinstance(problem, cp.Problem):
         raise ProblemError(f"from_cvxpy needs a cvxpy.Problem, not a {type(problem).__name__}")
     variables = _checked_leaves(problem.variables())

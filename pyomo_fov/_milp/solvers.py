@@ -33,7 +33,6 @@ class _Dialect:
 
     interface: str
     module: str
-    requirement: str
     node_limit: str
     stop_at_value: str
     tolerances: tuple[str, ...]
@@ -45,7 +44,6 @@ _DIALECTS = {
     "highs": _Dialect(
         interface="highs",
         module="highspy",
-        requirement="highspy",
         node_limit="mip_max_nodes",
         stop_at_value="objective_target",
         tolerances=("mip_feasibility_tolerance",),
@@ -61,7 +59,6 @@ _DIALECTS = {
     "gurobi": _Dialect(
         interface="gurobi_persistent",
         module="gurobipy",
-        requirement="pyomo_fov[gurobi]",
         node_limit="NodeLimit",
         stop_at_value="BestObjStop",
         tolerances=("FeasibilityTol", "IntFeasTol", "OptimalityTol"),
@@ -71,7 +68,6 @@ _DIALECTS = {
     "scip": _Dialect(
         interface="scip_direct",
         module="pyscipopt",
-        requirement="pyomo_fov[scip]",
         node_limit="limits/totalnodes",
         stop_at_value="limits/primal",
         tolerances=("numerics/feastol",),
@@ -104,9 +100,8 @@ def require_solver(name: str, options: Mapping[str, Any] | None = None) -> None:
     if dialect is None:
         raise ProblemError(f"solver must be one of {', '.join(_DIALECTS)}; got {name!r}")
     if importlib.util.find_spec(dialect.module) is None:
-        raise SolverError(
-            f"the solver {name} is not installed: run pip install '{dialect.requirement}'"
-        )
+        extra = "" if name == "highs" else f' (the extra "{name}")'
+        raise SolverError(f"the solver {name}{extra} is missing: pip install {dialect.module}")
     if options:
         _check_options(name, options)
 

@@ -87,7 +87,7 @@ def require_matplotlib() -> Any:
     try:
         import matplotlib.figure
     except ImportError:
-        raise ProblemError("plots need Matplotlib: pip install 'pyomo_fov[plot]'") from None
+        raise ProblemError('plots need the extra "plot": pip install matplotlib') from None
     return matplotlib
 
 

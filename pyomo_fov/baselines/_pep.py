@@ -68,7 +68,7 @@ def pep(
     iteration = as_count(iteration, "iteration", _MAX_ITERATIONS)
     radius, method = as_number(radius, "radius"), _checked_method(problem)
     if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
-        raise SolverError('pep needs the extra "pep": pip install "pyomo_fov[pep]"')
+        raise SolverError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
     program, unit = _program(method, iteration)
     status, squared = _solve(program, deadline)
     bound = scaled = None

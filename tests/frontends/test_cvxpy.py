@@ -125,5 +125,5 @@ def test_what_does_not_fit_is_named(build, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
-    with pytest.raises(fov.ProblemError, match=r"pyomo_fov\[cvxpy\]"):
+    with pytest.raises(fov.ProblemError, match='extra "cvxpy": pip install cvxpy'):
         fov.from_cvxpy(None)

@@ -31,7 +31,7 @@ def market_split():
 
 def test_a_missing_solver_says_what_to_install(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(fov.SolverError, match=r"pip install 'pyomo_fov\[scip\]'"):
+    with pytest.raises(fov.SolverError, match=r'extra "scip".*: pip install pyscipopt$'):
         require_solver("scip")
 
 
