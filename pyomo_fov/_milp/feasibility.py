@@ -20,7 +20,8 @@ from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._core.vertices import TooManyVertices, Vertices
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.optimum import weighted_sum
-from pyomo_fov._milp.solvers import FINEST_TOLERANCE, PersistentLp, solve_milp
+from pyomo_fov._milp.persistent_lp import PersistentLp
+from pyomo_fov._milp.solvers import FINEST_TOLERANCE, solve_milp
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.qp import QP
 

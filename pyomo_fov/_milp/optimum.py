@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError, SolverError
-from pyomo_fov._milp.solvers import _as_solver_error, _new_interface, _solve
+from pyomo_fov._milp.interface import as_solver_error, new_interface, solve_with
 from pyomo_fov._problems.qp import QP
 
 _ACCEPTABLE = 1e-6  # a defect in the optimality conditions, relative to their terms
@@ -54,9 +54,9 @@ def _highs(P: Array, q: Array, A: Array, l: Array, u: Array) -> tuple[Array, Arr
     )
     ending = "provenInfeasible"
     if (np.where(limited, l <= u, (l <= 0) & (u >= 0))).all():
-        with _as_solver_error("highs"):
-            interface = _new_interface("highs", model)
-            results = _solve(interface, model, _SECONDS, solver_options={"output_flag": False})
+        with as_solver_error("highs"):
+            interface = new_interface("highs", model)
+            results = solve_with(interface, model, _SECONDS, solver_options={"output_flag": False})
         ending = results.termination_condition.name
     if ending in ("provenInfeasible", "unbounded", "infeasibleOrUnbounded"):
         fault = {"provenInfeasible": "infeasible", "unbounded": "unbounded"}

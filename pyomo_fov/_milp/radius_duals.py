@@ -14,7 +14,7 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.sets import Polyhedron, inequalities
-from pyomo_fov._milp.solvers import PersistentLp
+from pyomo_fov._milp.persistent_lp import PersistentLp
 from pyomo_fov._problems.qp import QP
 
 _MARGIN = 1e-3  # for the LP solver's tolerances, at a scale where the data are of order one

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._milp.forms import Forms
+from pyomo_fov._milp.persistent_lp import PersistentLp
 from pyomo_fov._milp.program import Program
-from pyomo_fov._milp.solvers import PersistentLp
 
 _ROWS_BETWEEN_CLOCK_CHECKS = 200
 

@@ -79,17 +79,22 @@ def test_another_problem_fails(result):
 
 
 @pytest.mark.parametrize(
-    ("solver", "module"), [("highs", "highspy"), ("scip", "pyscipopt"), ("gurobi", "gurobipy")]
+    ("solver", "module", "interface"),
+    [
+        ("highs", "highspy", "highs"),
+        ("scip", "pyscipopt", "scip_direct"),
+        ("gurobi", "gurobipy", "gurobi_persistent"),
+    ],
 )
-def test_the_new_proof_runs_on_the_solver(result, solver, module, monkeypatch):
+def test_the_new_proof_runs_on_the_solver(result, solver, module, interface, monkeypatch):
     pytest.importorskip(module)
-    used, new_interface = set(), solvers._new_interface
+    used, new_interface = set(), solvers.new_interface
     monkeypatch.setattr(
-        solvers, "_new_interface", lambda name, *rest: used.add(name) or new_interface(name, *rest)
+        solvers, "new_interface", lambda name, *rest: used.add(name) or new_interface(name, *rest)
     )
     audit = fov.check(PROBLEM, result, solver=solver)
     assert (audit.faults, audit.confirmed, audit.inconclusive) == ((), (1, 2, 3), ())
-    assert solver in used
+    assert interface in used
     assert 3 in audit.by_milp
 
 

@@ -10,9 +10,10 @@ import pytest
 import pyomo_fov as fov
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._milp.forms import Forms, Row
+from pyomo_fov._milp.persistent_lp import PersistentLp
 from pyomo_fov._milp.program import Program
 from pyomo_fov._milp.relaxation import Relaxation
-from pyomo_fov._milp.solvers import PersistentLp, require_solver, solve_milp
+from pyomo_fov._milp.solvers import require_solver, solve_milp
 from tests.milp.problems import PACKAGES, needs
 
 
