@@ -14,7 +14,7 @@ from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.problem import VerificationProblem
-from pyomo_fov._core.result import Certificate, Result
+from pyomo_fov._core.result import Certificate, Result, was_interrupted
 from pyomo_fov._search.ledger import Targets
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import verify
@@ -65,7 +65,7 @@ class Inquiry:
             result = call(time_limit=0.0 if self.interrupted else share * self.deadline.remaining)
         except KeyboardInterrupt:  # it came before there was a result to return
             self.interrupted, result = True, call(time_limit=0.0)
-        self.interrupted |= any(certificate.status == "interrupted" for certificate in result)
+        self.interrupted |= was_interrupted(result)
         return result
 
     def glance(
