@@ -22,7 +22,7 @@ _SUPPLY, _CAPACITY, _MOST_DEMAND, _LEAST_DEMAND = 10.0, 5.0, 7.0, 6.0
 _GRAPH_DRAWS = 1000
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Example:
     """What an algorithm takes: `fov.ista(e.family, e.parameters, start=e.start)`."""
 
@@ -49,7 +49,8 @@ def sparse_coding(
     D /= np.linalg.norm(D, axis=0)
     signals = rng.normal(size=(100, atoms)) * (rng.random((100, atoms)) < 0.1)
     samples = signals @ D.T + rng.normal(scale=0.01, size=(100, observations))
-    return Example(lasso(D, lam), Box.around(samples), np.linalg.lstsq(D, samples[0])[0])
+    start = np.linalg.lstsq(D, samples[0])[0]
+    return Example(family=lasso(D, lam), parameters=Box.around(samples), start=start)
 
 
 def network_flow(*, seed: int = 0, suppliers: int = 15, customers: int = 10) -> Example:
@@ -92,7 +93,9 @@ def network_flow(*, seed: int = 0, suppliers: int = 15, customers: int = 10) -> 
         z_max=_CAPACITY,
     )
     multipliers = -np.r_[best.ineqlin.marginals, best.eqlin.marginals]
-    return Example(family, Box(demand, -_LEAST_DEMAND), (best.x, multipliers))
+    return Example(
+        family=family, parameters=Box(demand, -_LEAST_DEMAND), start=(best.x, multipliers)
+    )
 
 
 def quadcopter(*, horizon: int = 4) -> Example:
@@ -106,7 +109,7 @@ def quadcopter(*, horizon: int = 4) -> Example:
     family = mpc(A, B, Q, R=0.1, horizon=horizon, u_min=-0.9916, u_max=2.4084)
     lower, upper = np.zeros((2, 12))
     lower[:2], upper[:3] = -np.pi / 6, (np.pi / 6, np.pi / 6, 1)
-    return Example(family, Box(lower, upper), np.zeros(len(family.q)))
+    return Example(family=family, parameters=Box(lower, upper), start=np.zeros(len(family.q)))
 
 
 def _quadcopter_plant() -> tuple[Array, Array]:

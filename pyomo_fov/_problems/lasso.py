@@ -15,7 +15,7 @@ from pyomo_fov._problems.checks import as_texts, seal
 from pyomo_fov._problems.qp import QP, qp
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Lasso:
     """The checked data that `lasso` returns. `D` is dense and read-only."""
 
@@ -54,4 +54,5 @@ def lasso(D: Any, lam: float, *, parameter_names: Sequence[str] | None = None) -
     D = as_matrix(D, "D")
     if not D.size:
         raise ProblemError("D has no entries")
-    return Lasso(D, as_number(lam, "lam"), as_texts(parameter_names, "parameter_names", len(D)))
+    lam, names = as_number(lam, "lam"), as_texts(parameter_names, "parameter_names", len(D))
+    return Lasso(D=D, lam=lam, parameter_names=names)
