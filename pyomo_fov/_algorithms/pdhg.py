@@ -33,7 +33,7 @@ def pdhg(
 
     Args:
         step: For both variables. The default is `1 / (2 ||A|| + ||P||)`.
-        momentum: Extrapolate `z` by a further `k / (k + 3)` of its change before the dual step.
+        momentum: Extrapolate `z` by a further `2k / (k + 3)` of its change before the dual step.
         restart: After every `restart` iterations, go on from their average.
         halpern: After iteration `k`, go on from `1 / (k + 2)` of the way back to the start.
     """
