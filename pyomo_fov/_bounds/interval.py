@@ -30,14 +30,6 @@ def propagate_intervals(
         enclosure.residuals[k].narrow(*_image(graph.stages[k].residual, signals))
 
 
-def signal_ranges(graph: Graph, enclosure: Enclosure, k: int) -> Interval:
-    """Return the ranges of all signals of stage `k`, as the enclosure has them."""
-    signals = _entering(graph, enclosure, k)
-    for layer, units in graph.layers_of(k):
-        signals[layer.outputs].narrow(*outputs_of(layer.function, enclosure.units[units]))
-    return signals
-
-
 def outputs_of(function: Piecewise, arguments: Interval) -> tuple[Array, Array]:
     """Return the range of monotone units, rounded outwards."""
     ends = []

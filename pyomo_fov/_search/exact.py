@@ -50,7 +50,8 @@ def solve_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     enclosure = replace(knowledge.enclosure.copy(), inputs=piece.box.copy())
     propagate_forms(graph, enclosure, deadline, changes=shared.settings.uses("changes"))
     findings, bounds = Findings("lp"), piece.bounds.copy()
-    goals = np.maximum(knowledge.targets[piece.objectives // columns], piece.aim)
+    targets = knowledge.targets[piece.objectives // columns]
+    goals = np.maximum(targets, piece.aim)
     for i, objective in enumerate(piece.objectives):
         k, component = divmod(int(objective), columns)
         outcome = bound_by_milp(
@@ -74,7 +75,9 @@ def solve_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
         findings.cost += solver_cost(graph, k, piece.undecided, outcome.work)
         if deadline.passed or outcome.solver_failed:
             break
-    final = (bounds < piece.bounds) & (bounds <= (1 + _SOLVER_PRECISION) * goals)
+    final = (bounds < piece.bounds) & (
+        bounds <= np.maximum(goals, (1 + _SOLVER_PRECISION) * targets)
+    )
     piece = replace(piece, bounds=bounds, stalls=0, next_step="split")
     findings.settle(piece.only(final))
     findings.pieces.append(piece.only(~final))

@@ -120,7 +120,9 @@ class _Batch:
         piece = replace(old, box=box, bounds=bounds, undecided=self._undecided[i], stalls=stalls)
 
         whole, gains = self._knowledge.enclosure.inputs[self._free], self._blame[rows]
-        if not self._graph.inputs.is_box:  # on a box the linear term is exact
+        # On a plain box the linear term is exact. Rows and cases may rule out its best corner.
+        only_cases_left = old.cases and (gains.sum(axis=1) <= self._rounding[rows]).all()
+        if only_cases_left or not self._graph.inputs.is_box:
             gains += 0.2 * np.abs(linear.slopes)
         radius = box.radius[self._free]
         gains[~np.isfinite(linear.value + gains.sum(axis=1))] = radius / whole.radius

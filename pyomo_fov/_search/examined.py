@@ -44,12 +44,12 @@ class Examined:
             rounding=self.rounding[chosen],
         )
 
-    def promising_point(self) -> Array:
-        """Return the corner where the linear bound of the worst objective peaks."""
-        box, point = self.piece.box[self.free], self.piece.box.centre
-        rising = self.linear.slopes[np.argmax(self.piece.bounds / self.goals)] > 0
-        point[self.free] = np.where(rising, box.upper, box.lower)
-        return point
+    def peaks(self, chosen: Indices) -> Array:
+        """Return the distinct corners where these objectives' linear bounds peak, as columns."""
+        box = self.piece.box[self.free, None]
+        points = np.tile(self.piece.box.centre[:, None], len(chosen))
+        points[self.free] = np.where(self.linear.slopes[chosen].T > 0, box.upper, box.lower)
+        return np.unique(points, axis=1) if len(chosen) > 1 else points
 
     def above_goals(self) -> Halfspaces:
         """Return, for each objective, a half-space outside which it meets its goal."""

@@ -47,6 +47,11 @@ class Frontier:
     def __len__(self) -> int:
         return len(self._waiting)
 
+    @property
+    def outdated(self) -> bool:
+        """Whether the ledger has reopened an objective, by dropping a bound that was wrong."""
+        return bool((self._ledger.open.ravel() & ~self._tracked).any())
+
     def take(self, lane: str, targets: Array) -> Piece | None:
         """Return the lane's most urgent piece, cut down to the objectives that are still open."""
         heap = self._heaps[lane]

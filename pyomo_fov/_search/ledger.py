@@ -183,8 +183,8 @@ class Ledger:
             wrong = (table < self.reached).any(axis=1)
             if wrong.any():
                 del self._by_method[method]
+                self.upper = self.upper_through(METHODS[-1])
                 self._warn(
                     f"a replayed residual at K={wrong.argmax() + 1} is above a bound from "
                     f"{method!r}, so that method's bounds so far were discarded"
                 )
-        self.upper = self.upper_through(METHODS[-1])

@@ -58,6 +58,9 @@ class Scheduler:
                     pass
                 if not pool.pending:
                     self._record()
+                    if self._frontier.outdated and not run.over:
+                        self._frontier = Frontier(run.ledger, run.enclosure.inputs)
+                        continue
                     if run.over or not self._submit_last_resort():
                         return
                 for key, outcome in pool.collect(

@@ -30,8 +30,11 @@ def split_pieces(shared: Shared, knowledge: Knowledge, pieces: Sequence[Piece]) 
         for found in examine(shared, knowledge, pieces, findings):
             unmet = found.piece.bounds > found.goals
             if unmet.any():
-                findings.points.append(found.promising_point()[:, None])
-                unmet &= ~_beyond_help(found)
+                # The corner of an exact bound is its witness, and this is the last chance at it.
+                final = unmet & _beyond_help(found)
+                worst = np.argmax(found.piece.bounds / found.goals)
+                findings.points.append(found.peaks(np.append(np.flatnonzero(final), worst)))
+                unmet &= ~final
             findings.settle(found.piece.only(~unmet))
             if unmet.any():
                 _pass_on(found.only(unmet), shared.settings, knowledge, findings)

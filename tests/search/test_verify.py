@@ -124,3 +124,19 @@ def test_resuming_keeps_the_bounds_and_refuses_another_problem():
 def test_a_faulty_option_is_named(options, named):
     with pytest.raises(fov.ProblemError, match=named):
         fov.verify(gradient_descent(), **({"iterations": 2} | options))
+
+
+def test_a_piece_whose_cases_decide_every_unit_is_still_split():
+    rng = np.random.default_rng(2)
+    rows, columns, _ = rng.integers(8, 21), rng.integers(2, 5), rng.integers(2, 4)
+    D, centre = rng.normal(size=(rows, columns)) / rows**0.5, 0.3 * rng.normal(size=rows)
+    assert fov.verify(fov.ista(fov.lasso(D, 0.2), fov.Box(centre - 0.3, centre + 0.3)), 3).closed
+
+
+def test_an_affine_algorithm_with_many_inputs_closes_at_its_corners():
+    B = np.random.default_rng(0).normal(size=(5, 60))
+    rates, box = np.linspace(0.5, 0.95, 5), fov.Box(-np.ones(60), np.ones(60))
+    problem = fov.VerificationProblem(lambda z, x, k: rates * z + B @ x, box, np.zeros(5))
+    result = fov.verify(problem, 12, gap=1e-6, without=["witness_search"])
+    exact = (rates ** np.arange(12)[:, None] * np.abs(B).sum(axis=1)).max(axis=1)
+    assert [c.lower for c in result] == pytest.approx(exact, rel=1e-6)
