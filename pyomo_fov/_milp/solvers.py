@@ -67,6 +67,7 @@ _DIALECTS = {
         cautious={"presolving/maxrounds": 0, "separating/maxroundsroot": 0},
     ),
 }
+SOLVER_MODULES = {name: dialect.module for name, dialect in _DIALECTS.items()}
 
 
 @dataclass(frozen=True)

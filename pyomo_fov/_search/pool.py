@@ -232,7 +232,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError:
         raise ProblemError(
-            "a Dask scheduler needs the dask extra: pip install 'pyomo_fov[dask]'"
+            'a Dask scheduler needs the extra "dask": pip install distributed'
         ) from None
     try:
         client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)

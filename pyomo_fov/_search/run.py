@@ -21,11 +21,11 @@ from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result, Status
 from pyomo_fov._core.version import VERSION
+from pyomo_fov._milp.solvers import SOLVER_MODULES
 from pyomo_fov._search.ledger import Ledger, Targets
 from pyomo_fov._search.settings import Settings
 
 _SECONDS_BETWEEN_REPORTS = 0.5
-_SOLVER_PACKAGES = {"highs": "highspy", "gurobi": "gurobipy", "scip": "PySCIPOpt"}
 
 
 class Run:
@@ -105,7 +105,7 @@ class Run:
 @cache
 def _versions(solver: str) -> dict[str, str]:
     found = {"pyomo_fov": VERSION, "python": platform.python_version()}
-    for package in dict.fromkeys(("numpy", "scipy", "pyomo", "highspy", _SOLVER_PACKAGES[solver])):
+    for package in dict.fromkeys(("numpy", "scipy", "pyomo", "highspy", SOLVER_MODULES[solver])):
         try:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:

@@ -124,7 +124,8 @@ class _Sequence:
         formulation.block.del_component("norm")
         formulation.program.nonzeros = nonzeros
         run.ledger.prove("milp", proof.bound, k)
-        run.statistics.update(milps=1, solver_work=proof.work)
+        run.statistics["milps"] += 1
+        run.statistics["solver_work"] += proof.work
         run.solver_failed |= proof.failed
         for warning in proof.warnings:
             run.warn(warning)

@@ -8,8 +8,9 @@ from typing import Any
 
 from pyomo_fov._core.arrays import as_count, as_number
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._milp.solvers import SOLVER_MODULES
 
-SOLVERS = ("highs", "gurobi", "scip")
+SOLVERS = tuple(SOLVER_MODULES)
 STRATEGIES = ("auto", "paper", "vanilla")
 TECHNIQUES = (
     "witness_search",

@@ -15,7 +15,7 @@ import numpy as np
 from pyomo_fov._algorithms.method import Method, Recipe
 from pyomo_fov._core.arrays import as_count, as_number
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.errors import ProblemError, SolverError
+from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.trace import trace
 from pyomo_fov._problems.forms import width_range
@@ -68,7 +68,7 @@ def pep(
     iteration = as_count(iteration, "iteration", _MAX_ITERATIONS)
     radius, method = as_number(radius, "radius"), _checked_method(problem)
     if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
-        raise SolverError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
+        raise ProblemError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
     program, unit = _program(method, iteration)
     status, squared = _solve(program, deadline)
     bound = scaled = None

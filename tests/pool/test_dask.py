@@ -72,5 +72,5 @@ def test_an_unreachable_scheduler(monkeypatch):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ProblemError, match=r"pyomo_fov\[dask\]"), dask_executor("unused"):
+    with pytest.raises(ProblemError, match='extra "dask"'), dask_executor("unused"):
         pass

@@ -99,5 +99,5 @@ def test_pep_refuses_what_it_does_not_model(make, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr(_pep, "find_spec", lambda name: None)
-    with pytest.raises(fov.SolverError, match='extra "pep": pip install PEPit cvxpy clarabel'):
+    with pytest.raises(fov.ProblemError, match='extra "pep": pip install PEPit cvxpy clarabel'):
         baselines.pep(ALGORITHMS["ista"](np.random.default_rng(0)), 2, radius=1)
