@@ -7,6 +7,7 @@ from scipy import sparse
 
 import pyomo_fov as fov
 from pyomo_fov import steps
+from tests.soundness.cells import TooManyCells
 from tests.soundness.draw import EDGES, Draw
 from tests.soundness.oracle import Truth, parts, worst_case
 
@@ -39,9 +40,13 @@ def make_case(seed, unit=1.0):
     size = draw.pick(5, 6, 7) if draw.edge == "many inputs" else draw.pick(1, 2, 2, 3, 3, 4)
     iterations = draw.pick(2, 3, 4, 5, 6, 8 if size > 2 else 12)
     make = draw.pick(_network, _network, _network, _contraction, _built_in, _built_in, _built_in)
-    kind, problem, around = make(draw, size)
-    truth = worst_case(problem, iterations, around=around, most_points=_MOST_POINTS)
-    return Case(seed, kind, draw.edge, problem, truth)
+    while True:
+        kind, problem, around = make(draw, size)
+        try:
+            truth = worst_case(problem, iterations, around=around, most_points=_MOST_POINTS)
+            return Case(seed, kind, draw.edge, problem, truth)
+        except TooManyCells:  # one iteration was already too much for the exact answer
+            size = max(size - 1, 1)
 
 
 def _network(draw, size):

@@ -7,6 +7,11 @@ import numpy as np
 
 Real = np.longdouble  # 2,048 times finer than a float on x86, and never coarser
 ROUNDING = float(np.finfo(Real).eps)
+_MOST_POINTS = 40_000
+
+
+class TooManyCells(Exception):
+    pass
 
 
 class Cells:
@@ -83,3 +88,5 @@ class Cells:
             shares = heights[low] / (heights[low] - heights[high])
             self._history.append((self.count, low, high, shares))
         self._cells, self.count = cells, self.count + len(made)
+        if self.count > _MOST_POINTS:
+            raise TooManyCells
