@@ -7,6 +7,8 @@ import tracemalloc
 from contextlib import suppress
 from pathlib import Path
 
+import pyomo.environ  # noqa: F401 - so that no run's time includes loading it
+
 import pyomo_fov as fov
 from pyomo_fov._search.settings import TECHNIQUES
 
@@ -68,8 +70,6 @@ def fomtools(files, options):
         "Speed-up",
         "Its value is within 5% of ours",
     )
-    import pyomo.environ  # noqa: F401 - neither side's time includes its imports
-
     for path in files:
         command = [options.python, Path(__file__).with_name("fomtools_run.py"), path]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as peer:
