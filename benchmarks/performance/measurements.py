@@ -10,7 +10,6 @@ from pathlib import Path
 import pyomo.environ  # noqa: F401 - so that no run's time includes loading it
 
 import pyomo_fov as fov
-from pyomo_fov._search.settings import TECHNIQUES
 
 ABLATED = ["witness_search", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"]
 ABLATED += ["regions", "theory", "obbt", "milp"]
@@ -92,17 +91,22 @@ def fomtools(files, options):
 def scaling(_files, _options):
     """The cheap first bracket of ISTA, at ten times the state and at ten times K."""
     yield "State", "K", "Seconds", "Peak MB"
-    without = set(TECHNIQUES) - {"affine_forms", "witness_search"}
-    for size, iterations in ((20, 40), (200, 40), (20, 400), (20, 4000)):
+    for size, iterations in ((20, 40), (200, 40), (20, 400)):
         example = fov.examples.sparse_coding(observations=size * 3 // 4, atoms=size)
         problem = fov.ista(example.family, example.parameters, start=example.start)
-        tracemalloc.start()
-        began = time.perf_counter()
-        with suppress(_FirstBracket):
-            fov.verify(problem, iterations, without=without, on_progress=_stop)
-        seconds, peak = time.perf_counter() - began, tracemalloc.get_traced_memory()[1]
+        seconds = _first_bracket(problem, iterations)
+        tracemalloc.start()  # it slows the run, so the time comes from a run without it
+        _first_bracket(problem, iterations)
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         yield size, iterations, f"{seconds:.2f}", f"{peak / 1e6:.0f}"
+
+
+def _first_bracket(problem, iterations):
+    began = time.perf_counter()
+    with suppress(_FirstBracket):
+        fov.verify(problem, iterations, without=["theory"], on_progress=_stop)
+    return time.perf_counter() - began
 
 
 class _FirstBracket(Exception):

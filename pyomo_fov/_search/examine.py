@@ -12,7 +12,7 @@ from pyomo_fov._bounds.dual import Branch, DualAscent, LinearBounds
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.forms import Effort, StageBounds, Sweep, free_inputs
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
-from pyomo_fov._core.arrays import EPSILON, Indices, Mask
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
@@ -23,6 +23,7 @@ from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 _MOST_HALFSPACES = 2
 _DUAL_STEPS = 12
 _DUAL_SHARE = 3.0  # dual ascent may cost this many times the sweep
+_STALLS_BEFORE_ASCENT = 3
 _NARROWEST = 1e-12  # an input is not halved below this share of its size
 
 
@@ -87,12 +88,13 @@ class _Batch:
         return True
 
     def ascend(self, branching: bool) -> None:
-        """Improve the open objectives of the pieces that have few enough of them."""
+        """Improve the open objectives that are worth it."""
         graph, stages, owners = self._graph, self._stages, self._owners
         unmet = (self._linear.value > self._goals) & (self._undecided > 0)[owners]
         prices = dual_cost(graph, _DUAL_STEPS) * (stages + 1) * unmet
         budget = _DUAL_SHARE * self._findings.cost / len(self._pieces)
-        chosen = np.flatnonzero(unmet & (np.bincount(owners, prices) <= budget)[owners])
+        worthy = [self._worth_ascending(i, prices, budget) for i in range(len(self._pieces))]
+        chosen = np.concatenate(worthy)
         if not len(chosen):
             return
         chosen = chosen[np.argsort(-stages[chosen], kind="stable")]
@@ -110,6 +112,15 @@ class _Batch:
             if branching and focused and self._linear.value[row] > self._goals[row]:
                 self._branches[i] = ascent.loosest_unit(place)
                 self._pieces[i] = replace(self._pieces[i], cases=ascent.cases(place))
+
+    def _worth_ascending(self, i: int, prices: Array, budget: float) -> Indices:
+        """Take all of a piece's open objectives or none; once halving stalls, the worst few."""
+        piece, rows = self._pieces[i], np.arange(self._starts[i], self._starts[i + 1])
+        ratios = np.fmin(piece.bounds, self._linear.value[rows]) / self._goals[rows]
+        rows = rows[np.argsort(-ratios, kind="stable")]
+        rows = rows[prices[rows] > 0]
+        affordable = np.cumsum(prices[rows]) <= budget
+        return rows[affordable & (affordable.all() or piece.stalls >= _STALLS_BEFORE_ASCENT)]
 
     def outcome(self, i: int) -> Examined:
         old, rows = self._pieces[i], np.arange(self._starts[i], self._starts[i + 1])

@@ -23,6 +23,7 @@ _MOST_ERROR = 4  # relative to the linear term; past it the cut is too shallow
 _FIRST_CUT, _LATER_CUT = 0.5, 0.1  # how much of the linear term each aim gives up
 _GOOD_PROGRESS = 0.3  # a round that does this well is repeated before anything is split
 _SHARE_FOR_CASES = 0.08
+_STALLS_BEFORE_HALVING = 3
 _MULTIPLIER_SCALE, _FIRST_MULTIPLIER = 0.4, 0.1
 
 
@@ -57,9 +58,11 @@ def keep_focus(found: Examined, findings: Findings) -> None:
     cut = found.as_rows(found.above_goals())
     cuts = cut if piece.cuts is None else np.vstack([cut, piece.cuts[1:]])
     piece = replace(piece, box=found.shrunk_box(), aim=float(found.goals[0]), cuts=cuts)
+    # Dual ascent can fail to settle the multipliers, and then more cases only make it worse.
+    stuck = found.progress <= 0 and piece.stalls >= _STALLS_BEFORE_HALVING
     if found.progress > _GOOD_PROGRESS:
         findings.pieces.append(replace(piece, depth=piece.depth + 1))
-    elif found.branch and found.branch.share > _SHARE_FOR_CASES:
+    elif found.branch and found.branch.share > _SHARE_FOR_CASES and not stuck:
         findings.pieces += [_case(found, piece, found.branch, side) for side in (1, -1)]
     else:
         findings.pieces += found.halves(piece, found.gains[0])
