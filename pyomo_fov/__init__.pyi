@@ -5,8 +5,6 @@ from ._algorithms.gradient import fast_gradient, fista, gradient_descent, ista, 
 from ._algorithms.osqp import osqp
 from ._algorithms.pdhg import pdhg
 from ._core.errors import NonlinearError, ProblemError, SolverError, VerificationWarning
-from ._core.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
-from ._core.problem import VerificationProblem
 from ._core.rate import Rate
 from ._core.result import Certificate, Result
 from ._core.sets import Box, Polyhedron
@@ -15,6 +13,8 @@ from ._files.result_file import load_result, save_result
 from ._frontends.cvxpy_model import from_cvxpy
 from ._frontends.imported import ImportedModel
 from ._frontends.pyomo_model import from_pyomo
+from ._graph.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
+from ._graph.problem import VerificationProblem
 from ._milp.block import VerificationBlock
 from ._problems.cone import cone_qp
 from ._problems.lasso import Lasso, lasso

@@ -12,9 +12,9 @@ import numpy as np
 
 from pyomo_fov._core.arrays import as_count, as_matrix, as_number, as_vector
 from pyomo_fov._core.errors import NonlinearError, ProblemError
-from pyomo_fov._core.expression import is_traced
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.operations import Vector, piecewise_linear, solve, stack
+from pyomo_fov._graph.expression import is_traced
+from pyomo_fov._graph.operations import Vector, piecewise_linear, solve, stack
 
 __all__ = [
     "gradient",

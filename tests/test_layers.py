@@ -10,6 +10,7 @@ import pyomo_fov
 ROOT = Path(pyomo_fov.__file__).parent
 LAYERS = [
     {"_core"},
+    {"_graph"},
     {"steps", "_problems"},
     {"_algorithms"},
     {"examples", "_bounds"},

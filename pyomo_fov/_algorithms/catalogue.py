@@ -20,8 +20,8 @@ from pyomo_fov._algorithms.method import Recipe
 from pyomo_fov._algorithms.osqp import osqp
 from pyomo_fov._algorithms.pdhg import pdhg
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.operations import Vector
-from pyomo_fov._core.problem import VerificationProblem, parts_of
+from pyomo_fov._graph.operations import Vector
+from pyomo_fov._graph.problem import VerificationProblem, parts_of
 
 _NOT_SETTINGS = ("family", "parameters", "start", "measure", "iterations")
 

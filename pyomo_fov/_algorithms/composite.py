@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._core.arrays import Array, Mask
-from pyomo_fov._core.operations import Vector, clip, soft_threshold
+from pyomo_fov._graph.operations import Vector, clip, soft_threshold
 from pyomo_fov._problems.forms import rows_as_box
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP

@@ -17,9 +17,9 @@ from pyomo_fov._algorithms.inputs import (
 from pyomo_fov._algorithms.method import Method
 from pyomo_fov._core.arrays import Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.operations import Vector, clip, solve
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.operations import Vector, clip, solve
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._problems.forms import width_range, with_bound_multipliers
 from pyomo_fov._problems.qp import QP, row_label
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
-from pyomo_fov._core.graph import AffineMap
+from pyomo_fov._graph.graph import AffineMap
 
 
 @dataclass(eq=False)

@@ -15,8 +15,8 @@ from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import slope_range
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage
 from pyomo_fov._core.memo import memo
+from pyomo_fov._graph.graph import AffineMap, Graph, Layer, Stage
 
 
 @dataclass(eq=False)

@@ -12,7 +12,7 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import slope_range
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph
+from pyomo_fov._graph.graph import Graph
 
 _GROWTH = 100  # a plain radius becomes terms once it is this many times the fresh error
 _MOST_TERMS = 400

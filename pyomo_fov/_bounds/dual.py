@@ -18,7 +18,7 @@ from pyomo_fov._bounds.halfspaces import Halfspaces
 from pyomo_fov._bounds.lines import Case, Lines
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph
+from pyomo_fov._graph.graph import Graph
 
 _FIRST_STEP, _STEP_DECAY = 0.3, 0.9
 _STEPS_MEASURED = 4  # the last few, since the peak wanders from step to step

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._core.graph import Graph
+from pyomo_fov._graph.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from pyomo_fov._bounds.halfspaces import Halfspaces
 from pyomo_fov._bounds.relaxation import chord_band
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import NEVER, Deadline
-from pyomo_fov._core.graph import Graph, Layer, Stage
-from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._graph.graph import Graph, Layer, Stage
+from pyomo_fov._graph.piecewise import Piecewise
 
 _TERMS_IN_MEMORY = 6_000_000
 _MOST_ERROR_TERMS = 2_000  # beyond this many, the least harmful are merged

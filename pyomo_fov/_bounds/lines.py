@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import support_lines
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
-from pyomo_fov._core.graph import Layer
+from pyomo_fov._graph.graph import Layer
 
 _MOMENTUM, _MEMORY = 0.6, 0.95
 

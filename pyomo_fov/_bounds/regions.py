@@ -16,9 +16,9 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph, Layer
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
-from pyomo_fov._core.simulate import first_signals
+from pyomo_fov._graph.graph import Graph, Layer
+from pyomo_fov._graph.simulate import first_signals
 
 MAX_FREE_INPUTS = 6
 _COMFORTABLE_VALUES = 4_000_000

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, Mask
-from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._graph.piecewise import Piecewise
 
 
 class Band(NamedTuple):

@@ -14,10 +14,10 @@ from typing import Any
 from pyomo_fov._cli.console import Exit, progress_bar
 from pyomo_fov._cli.outputs import Outputs, Panel
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Result, result_text, rounded, was_interrupted
 from pyomo_fov._files.problem_file import read_problem
 from pyomo_fov._files.result_file import load_result
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._report.plots import plot_brackets, plot_tuning, plot_witness
 from pyomo_fov._search.audit import check
 from pyomo_fov._search.settings import Settings

@@ -1,1 +1,1 @@
-"""Expressions, steps, sets, the traced graph and its simulation."""
+"""Sets, results, errors and limits."""

@@ -17,12 +17,12 @@ from pyomo_fov._algorithms.measures import MEASURES
 from pyomo_fov._core.arrays import as_count, as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, MAX_HORIZON, MAX_ITERATIONS, check_limit
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.sets import Box, Polyhedron
 from pyomo_fov._files.limits import MAX_PROBLEM_BYTES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
 from pyomo_fov._files.values import Values, with_infinities
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._problems.cone import cone_qp
 from pyomo_fov._problems.lasso import lasso
 from pyomo_fov._problems.mpc import mpc

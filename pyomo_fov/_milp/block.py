@@ -13,8 +13,8 @@ from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem, parts_of
-from pyomo_fov._core.trace import confirm, trace
+from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._graph.trace import confirm, trace
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.forms import Forms
 from pyomo_fov._milp.formulation import Formulation

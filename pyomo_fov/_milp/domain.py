@@ -9,9 +9,9 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.domain import Domain, coupled_entries, faces
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.problem import VerificationProblem, parts_of
 
 if TYPE_CHECKING:
     from pyomo_fov._milp.set_lp import SetLp

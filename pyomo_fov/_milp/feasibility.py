@@ -15,9 +15,9 @@ from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import SolverError
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._core.vertices import TooManyVertices, Vertices
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.optimum import weighted_sum
 from pyomo_fov._milp.persistent_lp import PersistentLp

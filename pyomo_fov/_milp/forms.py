@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
-from pyomo_fov._core.graph import AffineMap
+from pyomo_fov._graph.graph import AffineMap
 
 _MOST_ROUNDING_ENTRIES = 500_000
 

@@ -10,9 +10,9 @@ import pyomo.environ as pyo
 
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import EPSILON, Array, Mask
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.piecewise import Piecewise
-from pyomo_fov._core.simulate import unit_arguments
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.simulate import unit_arguments
 from pyomo_fov._milp.forms import Forms, Row
 from pyomo_fov._milp.program import Program, rows_of
 from pyomo_fov._milp.step import StepBlock  # type: ignore[attr-defined]

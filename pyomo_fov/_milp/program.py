@@ -12,8 +12,8 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.deadline import NEVER, Deadline
-from pyomo_fov._core.graph import AffineMap
 from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron
+from pyomo_fov._graph.graph import AffineMap
 from pyomo_fov._milp.forms import Forms, Row
 from pyomo_fov._milp.solvers import SMALLEST_COEFFICIENT
 

@@ -10,8 +10,8 @@ import pyomo.environ as pyo
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.graph import Graph
 from pyomo_fov._milp.forms import Forms
 from pyomo_fov._milp.program import Program, images, rows_of
 from pyomo_fov._milp.relaxation import Relaxation

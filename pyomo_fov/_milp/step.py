@@ -8,7 +8,7 @@ from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
-from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._graph.piecewise import Piecewise
 from pyomo_fov._milp.forms import Forms, Row
 from pyomo_fov._milp.program import Program, require_finite
 from pyomo_fov._milp.unit import Unit

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array, Indices
-from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._graph.piecewise import Piecewise
 from pyomo_fov._milp.forms import Forms
 from pyomo_fov._milp.formulation import Formulation
 from pyomo_fov._milp.relaxation import Relaxation

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.operations import Vector, stack
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.operations import Vector, stack
 from pyomo_fov._problems.qp import QP, bounded_variables, row_label, variable_labels
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, Indices, as_array, as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._core.operations import Vector
+from pyomo_fov._graph.operations import Vector
 from pyomo_fov._problems.checks import (
     as_limit,
     as_limits,

@@ -18,10 +18,10 @@ from pyomo_fov._core.arrays import Array, Indices, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError, SolverError
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Certificate, Result, Status
-from pyomo_fov._core.simulate import simulate
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.simulate import simulate
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.feasibility import infeasible_at, infeasible_parameter
 from pyomo_fov._problems.lasso import Lasso

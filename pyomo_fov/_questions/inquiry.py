@@ -13,8 +13,8 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError, SolverError
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Certificate, Result, was_interrupted
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._search.ledger import Targets
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import verify

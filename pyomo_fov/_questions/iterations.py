@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, as_count, as_number
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Result, rounded
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.answers import IterationLimit
 from pyomo_fov._questions.inquiry import Inquiry, only_at
 from pyomo_fov._theory.later import later_bound

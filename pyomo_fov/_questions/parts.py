@@ -14,11 +14,11 @@ from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.operations import Vector
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Result
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._core.vertices import TooManyVertices, Vertices
+from pyomo_fov._graph.operations import Vector
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.explicit import Law, Optimum, whitening
 
 _MOST_REGIONS = 5_000

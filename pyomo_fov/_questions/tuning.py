@@ -10,8 +10,8 @@ import numpy as np
 from pyomo_fov._algorithms.catalogue import rebuild
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.result import Result
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.answers import Candidate, Tuning
 from pyomo_fov._questions.inquiry import Inquiry, only_at
 

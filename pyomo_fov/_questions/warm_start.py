@@ -7,7 +7,7 @@ from typing import Any
 from pyomo_fov._algorithms.catalogue import start_at
 from pyomo_fov._core.arrays import Array, as_vector
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._milp.optimum import solve_qp
 from pyomo_fov._problems.lasso import Lasso
 

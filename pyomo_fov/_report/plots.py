@@ -8,8 +8,8 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.result import Result, printable, quantity_of
+from pyomo_fov._graph.problem import VerificationProblem, parts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

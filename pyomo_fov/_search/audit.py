@@ -12,7 +12,6 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem, like, parts_of, problem_hash
 from pyomo_fov._core.result import (
     EDITED,
     Certificate,
@@ -22,7 +21,8 @@ from pyomo_fov._core.result import (
     was_interrupted,
 )
 from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem, like, parts_of, problem_hash
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.ledger import METHODS
 from pyomo_fov._search.settings import TECHNIQUES

@@ -6,7 +6,7 @@ exactly. Only their ratios matter, and no bound depends on them.
 
 from __future__ import annotations
 
-from pyomo_fov._core.graph import Graph
+from pyomo_fov._graph.graph import Graph
 
 _PER_LAYER = 3e-4
 _PER_ENTRY = 4e-9  # a few passes over one number

@@ -14,8 +14,8 @@ from pyomo_fov._bounds.forms import Effort, StageBounds, Sweep, free_inputs
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
+from pyomo_fov._graph.graph import Graph
 from pyomo_fov._search.costs import batch_overhead, dual_cost, overhead, sweep_cost
 from pyomo_fov._search.examined import Examined
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared

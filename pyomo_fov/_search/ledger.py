@@ -14,9 +14,9 @@ from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
-from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.result import Certificate, Status
-from pyomo_fov._core.simulate import simulate
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.simulate import simulate
 from pyomo_fov._search.settings import Settings
 
 # From the one that assumes least to the one that assumes most. A certificate names the last of

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._bounds.lines import Case
 from pyomo_fov._core.arrays import Array, Indices, Mask
-from pyomo_fov._core.graph import Graph
+from pyomo_fov._graph.graph import Graph
 from pyomo_fov._search.settings import Settings
 
 FEW_INPUTS = 4  # up to this many free inputs, one tree of boxes serves all objectives

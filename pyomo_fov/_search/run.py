@@ -17,10 +17,10 @@ from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import VerificationWarning
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result, Status
 from pyomo_fov._core.version import VERSION
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.problem import VerificationProblem, problem_hash
 from pyomo_fov._milp.solvers import SOLVER_MODULES
 from pyomo_fov._search.ledger import Ledger, Targets
 from pyomo_fov._search.settings import Settings

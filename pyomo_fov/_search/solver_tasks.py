@@ -11,8 +11,8 @@ from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import SolverError
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.simulate import simulate
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.simulate import simulate
 from pyomo_fov._milp.formulation import Formulation
 from pyomo_fov._milp.maximum import Goal, prove_maximum
 from pyomo_fov._milp.program import CannotBuild

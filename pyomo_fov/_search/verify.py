@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Certificate, Result, Status
-from pyomo_fov._core.trace import confirm, trace
+from pyomo_fov._graph.problem import VerificationProblem, problem_hash
+from pyomo_fov._graph.trace import confirm, trace
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.feasibility import infeasibility_warning
 from pyomo_fov._milp.solvers import require_solver

@@ -11,9 +11,9 @@ from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.simulate import simulate
-from pyomo_fov._core.trace import stage_rounding
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.simulate import simulate
+from pyomo_fov._graph.trace import stage_rounding
 
 _ROUNDINGS_PER_MOVE = 10  # docs/theory.md counts them
 _TEST_POINTS = 64

@@ -12,8 +12,8 @@ import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.trace import stage_rounding
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.trace import stage_rounding
 from pyomo_fov._theory.contraction import Contraction
 from pyomo_fov._theory.fit import PAD, BoxNorm, Fit, Source
 

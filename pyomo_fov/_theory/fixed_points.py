@@ -11,10 +11,10 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.operations import Vector, stack
-from pyomo_fov._core.problem import VerificationProblem, parts_of
 from pyomo_fov._core.sets import Box, Polyhedron, product
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.operations import Vector, stack
+from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import analyse, domain_of
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.lasso import Lasso

@@ -7,9 +7,9 @@ import numpy as np
 from pyomo_fov._core.arrays import as_count
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.problem import VerificationProblem, problem_hash
 from pyomo_fov._core.result import Result
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem, problem_hash
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._theory.contraction import NoRate, enclosed
 from pyomo_fov._theory.decay import Decay

@@ -16,12 +16,12 @@ from pyomo_fov._core.arrays import Array, Mask, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError, VerificationWarning
-from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._core.simulate import first_signals, simulate
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.simulate import first_signals, simulate
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._theory.contraction import trial_points

@@ -16,9 +16,9 @@ from pyomo_fov._algorithms.method import Method, Recipe
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.graph import Graph
-from pyomo_fov._core.problem import VerificationProblem
 from pyomo_fov._core.rate import Rate
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
 from pyomo_fov._theory.contraction import (

@@ -16,8 +16,8 @@ from pyomo_fov._algorithms.method import Method, Recipe
 from pyomo_fov._core.arrays import as_count, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._theory.rates import curvatures
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_count
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.problem import VerificationProblem
-from pyomo_fov._core.simulate import residual_norms
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.simulate import residual_norms
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import domain_of
 
 _BATCH = 500

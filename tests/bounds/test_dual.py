@@ -8,7 +8,7 @@ from pyomo_fov._bounds.forms import Effort, Sweep
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
 from pyomo_fov._bounds.lines import Case
 from pyomo_fov._core.deadline import NEVER
-from pyomo_fov._core.simulate import unit_arguments
+from pyomo_fov._graph.simulate import unit_arguments
 from tests.bounds.problems import points_in, random_problem, residuals, traced
 
 

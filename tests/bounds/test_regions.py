@@ -9,7 +9,7 @@ from pyomo_fov._bounds import regions
 from pyomo_fov._bounds.regions import enumerate_regions
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
 from pyomo_fov._core.deadline import NEVER
-from pyomo_fov._core.simulate import residual_norms
+from pyomo_fov._graph.simulate import residual_norms
 from tests.bounds.problems import points_in, random_problem, residuals, traced
 
 

@@ -7,7 +7,7 @@ import pyomo_fov as fov
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import analyse
 
 K = 3

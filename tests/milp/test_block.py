@@ -6,7 +6,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_fov as fov
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import analyse
 from tests.milp.problems import KINDS, K, needs, small_problem, some_points
 from tests.soundness.oracle import worst_case

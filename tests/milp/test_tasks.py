@@ -7,7 +7,7 @@ import pytest
 import pyomo_fov as fov
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.simulate import residual_norms, unit_arguments
+from pyomo_fov._graph.simulate import residual_norms, unit_arguments
 from pyomo_fov._milp import maximum
 from pyomo_fov._search.settings import checked_settings
 from pyomo_fov._search.solver_tasks import bound_by_milp, tighten_by_lp

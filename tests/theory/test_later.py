@@ -10,7 +10,7 @@ from pyomo_fov import baselines
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import TECHNIQUES, Settings
 from pyomo_fov._search.theory import extend_by_theory

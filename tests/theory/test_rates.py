@@ -7,8 +7,8 @@ import pyomo_fov as fov
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.domain import Domain
-from pyomo_fov._core.simulate import simulate
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.simulate import simulate
+from pyomo_fov._graph.trace import trace
 from pyomo_fov._theory.contraction import NoRate, refuse_if_contradicted
 from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.rates import contraction_of

@@ -10,11 +10,11 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.graph import Graph
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.operations import stack
 from pyomo_fov._core.rate import Rate
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.operations import stack
 
 
 @dataclass(frozen=True, eq=False)

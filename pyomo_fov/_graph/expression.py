@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_fov._core.arrays import EPSILON, Array, as_array
 from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._graph.piecewise import Piecewise
 
 
 class Tape:

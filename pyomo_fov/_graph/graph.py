@@ -16,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._core.piecewise import Piecewise
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.piecewise import Piecewise
 
 _UNDERFLOW = 1e-250  # near zero, rounding is no longer relative
 _SPARSE_FROM_SIZE = 50_000

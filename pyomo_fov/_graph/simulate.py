@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.graph import Graph, Stage
+from pyomo_fov._graph.graph import Graph, Stage
 
 
 def first_signals(graph: Graph, points: Array) -> Array:

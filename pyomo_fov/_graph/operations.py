@@ -9,8 +9,8 @@ from scipy import linalg
 
 from pyomo_fov._core.arrays import EPSILON, Array, Mask, as_array, as_matrix, as_number, as_vector
 from pyomo_fov._core.errors import NonlinearError, ProblemError
-from pyomo_fov._core.expression import Expression, concatenate, find_tape, is_traced
-from pyomo_fov._core.piecewise import Piecewise
+from pyomo_fov._graph.expression import Expression, concatenate, find_tape, is_traced
+from pyomo_fov._graph.piecewise import Piecewise
 
 Vector: TypeAlias = Any  # a plain array, or its traced stand-in
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 
 import pyomo_fov as fov
-from pyomo_fov._core.simulate import simulate
-from pyomo_fov._core.trace import trace
+from pyomo_fov._graph.simulate import simulate
+from pyomo_fov._graph.trace import trace
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(3, 3))

@@ -11,8 +11,6 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, as_count
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import NonlinearError, ProblemError
-from pyomo_fov._core.expression import Expression, Tape, concatenate
-from pyomo_fov._core.graph import AffineMap, Graph, Layer, Stage
 from pyomo_fov._core.limits import (
     MAX_DIMENSION,
     MAX_GRAPH_BYTES,
@@ -20,9 +18,11 @@ from pyomo_fov._core.limits import (
     MAX_TOTAL_ENTRIES,
     check_limit,
 )
-from pyomo_fov._core.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._core.sets import Polyhedron, product
-from pyomo_fov._core.simulate import simulate
+from pyomo_fov._graph.expression import Expression, Tape, concatenate
+from pyomo_fov._graph.graph import AffineMap, Graph, Layer, Stage
+from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
+from pyomo_fov._graph.simulate import simulate
 
 _AGREEMENT = 1e3  # a plain run may differ from the graph by this many times its rounding bound
 _IMPURE = (
