@@ -5,11 +5,12 @@ from ._algorithms.gradient import fast_gradient, fista, gradient_descent, ista, 
 from ._algorithms.osqp import osqp
 from ._algorithms.pdhg import pdhg
 from ._core.errors import NonlinearError, ProblemError, SolverError, VerificationWarning
+from ._core.outlook import Likely
 from ._core.rate import Rate
 from ._core.result import Certificate, Result
 from ._core.sets import Box, Polyhedron
 from ._files.problem_file import load
-from ._files.result_file import load_result, save_result
+from ._files.result_file import load_answer, load_result, save_result
 from ._frontends.cvxpy_model import from_cvxpy
 from ._frontends.imported import ImportedModel
 from ._frontends.pyomo_model import from_pyomo
@@ -20,15 +21,16 @@ from ._problems.cone import cone_qp
 from ._problems.lasso import Lasso, lasso
 from ._problems.mpc import mpc
 from ._problems.qp import QP, qp
-from ._questions.answers import Candidate, IterationLimit, Tuning
+from ._questions.answers import Candidate, Tuning
+from ._questions.audit import Audit, check
 from ._questions.distance import verify_distance
 from ._questions.infeasible import find_infeasible
 from ._questions.iterations import smallest_iterations
+from ._questions.limit import IterationLimit
 from ._questions.tuning import tune
 from ._questions.warm_start import solution_at
-from ._report.plots import plot_brackets, plot_tuning, plot_witness
+from ._report.plots import plot_brackets, plot_iterations, plot_tuning, plot_witness
 from ._report.spreadsheet import save_csv
-from ._search.audit import Audit, check
 from ._search.verify import verify
 from ._theory.later import later_bound
 from ._theory.radius import Radius, radius
@@ -44,6 +46,7 @@ __all__ = [
     "ImportedModel",
     "IterationLimit",
     "Lasso",
+    "Likely",
     "NonlinearError",
     "Polyhedron",
     "ProblemError",
@@ -72,12 +75,14 @@ __all__ = [
     "lasso",
     "later_bound",
     "load",
+    "load_answer",
     "load_result",
     "mpc",
     "osqp",
     "pdhg",
     "piecewise_linear",
     "plot_brackets",
+    "plot_iterations",
     "plot_tuning",
     "plot_witness",
     "projected_gradient",

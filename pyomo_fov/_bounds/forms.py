@@ -77,7 +77,7 @@ class Sweep:
         self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
         self._inputs = _input_forms(boxes, self.free)
         self.state = self._inputs.mapped(graph.start, self._inputs.magnitude())
-        self._state_change: Forms | None = None
+        self.state_change: Forms | None = None
         self._before: StageValues | None = None
         roomy = min(_MOST_ERROR_TERMS, _TERMS_IN_MEMORY // graph.stages[0].width)
         self._most_terms = max(roomy, 3 * graph.state_size)
@@ -93,8 +93,8 @@ class Sweep:
         graph, before, now = self._graph, self._before, self._entering_values(k)
         found = StageBounds(now.magnitudes, now.ranges)
         stage, changes = now.stage, None
-        if before and self._state_change and stage.repeats(before.stage):
-            changes = Changes(graph, self.symbols, now, before, self._state_change)
+        if before and self.state_change and stage.repeats(before.stage):
+            changes = Changes(graph, self.symbols, now, before, self.state_change)
 
         for j, (layer, units) in enumerate(graph.layers_of(k)):
             argument = now.signals.mapped(layer.argument, now.magnitudes)
@@ -124,8 +124,8 @@ class Sweep:
         assert last is not None
         with np.errstate(over="ignore", invalid="ignore"):
             forms = [last.signals.mapped(last.stage.residual, last.magnitudes)]
-            if self._state_change:
-                forms.append(residual_from_change(self._graph, last, self._state_change))
+            if self.state_change:
+                forms.append(residual_from_change(self._graph, last, self.state_change))
         return forms
 
     def _leave(self, now: StageValues, changes: Changes | None) -> None:
@@ -134,11 +134,11 @@ class Sweep:
         allowed = 30 * noise + self._effort.noise * stage.state.absolute(now.magnitudes)
         state = now.signals.mapped(stage.state, now.magnitudes)
         if changes and self._before:
-            self._state_change = changes.image(stage.state, self._before.stage.state)
+            self.state_change = changes.image(stage.state, self._before.stage.state)
         elif self._effort.changes:
-            self._state_change = state.plus(self.state, -1)
-            self._state_change.radius += noise + EPSILON * now.magnitudes[self._graph.state_signals]
-        for forms in filter(None, (state, self._state_change)):
+            self.state_change = state.plus(self.state, -1)
+            self.state_change.radius += noise + EPSILON * now.magnitudes[self._graph.state_signals]
+        for forms in filter(None, (state, self.state_change)):
             self._absorb_noise(forms, stage, allowed)
         self.state, self._before = state, now
 
@@ -194,19 +194,25 @@ class Sweep:
 
     def _merge_old_terms(self) -> None:
         if self.symbols.columns - self.symbols.first_error > self._most_terms:
-            judges = [forms for forms in (self.state, self._state_change) if forms]
-            live = (
-                [*judges, self._before.signals] if self._before and self._state_change else judges
-            )
+            judges = [forms for forms in (self.state, self.state_change) if forms]
+            live = [*judges, self._before.signals] if self._before and self.state_change else judges
             self.symbols.merge(live, judges, keep=self._most_terms // 3)
             for forms in judges:
                 self.symbols.absorb(forms, forms.radius > 0, forms)
 
 
 def propagate_forms(
-    graph: Graph, enclosure: Enclosure, deadline: Deadline = NEVER, *, changes: bool = True
+    graph: Graph,
+    enclosure: Enclosure,
+    deadline: Deadline = NEVER,
+    *,
+    changes: bool = True,
+    ceiling: Array | None = None,
 ) -> None:
-    """Narrow the enclosure, through as many stages as there is time for."""
+    """Narrow the enclosure, through as many stages as there is time for.
+
+    Stop at the first stage whose residual is not kept below its `ceiling`.
+    """
     sweep = Sweep(graph, enclosure, enclosure.inputs[:, None], Effort(changes=changes))
     enclosure.states[0, :, None].narrow(*sweep.state.bounds())
     for k, found in enumerate(sweep):
@@ -215,9 +221,11 @@ def propagate_forms(
                 whole[units, None].narrow(ranges.lower, ranges.upper)
         with np.errstate(over="ignore", invalid="ignore"):
             enclosure.states[k + 1, :, None].narrow(*sweep.state.bounds())
-            for residual in sweep.residuals():
+            residuals = sweep.residuals()
+            for residual in residuals:
                 enclosure.residuals[k, :, None].narrow(*residual.bounds())
-        if deadline.passed:
+            blown_up = ceiling is not None and residuals[0].magnitude().max() > ceiling[k]
+        if deadline.passed or blown_up:
             return
 
 

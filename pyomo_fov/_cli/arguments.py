@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo_fov._cli import commands
 from pyomo_fov._core.version import VERSION
-from pyomo_fov._search.audit import REPROOF_SECONDS
+from pyomo_fov._questions.audit import REPROOF_SECONDS
 from pyomo_fov._search.settings import SOLVERS, STRATEGIES, TECHNIQUES
 
 _EPILOG = (
@@ -40,16 +40,35 @@ def parser() -> argparse.ArgumentParser:
     _problem_flags(verify)
     _verify_flags(verify)
 
-    smallest = add("smallest", commands.smallest, "find the smallest K that meets a tolerance")
+    smallest = add("smallest", commands.smallest, "find the needed, likely and proved K")
     _problem_flags(smallest)
     smallest.add_argument("--tolerance", type=float, metavar="E", required=True, help="to be met")
+    _likely_flags(smallest)
     _run_flags(smallest)
     _output_flags(smallest)
 
     tune = add("tune", commands.tune_setting, "compare values of a setting by their worst case")
     _problem_flags(tune)
-    tune.add_argument("setting", metavar="SETTING", help="of the algorithm, such as rho or step")
-    tune.add_argument("values", metavar="VALUE", nargs="+", type=_value, help="those to compare")
+    tune.add_argument(
+        "setting",
+        metavar="SETTING",
+        nargs="?",
+        help="such as rho or step (the algorithm's main one)",
+    )
+    tune.add_argument(
+        "values",
+        metavar="VALUE",
+        nargs="*",
+        type=_value,
+        help="those to compare (a grid around the file's)",
+    )
+    tune.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="E",
+        help="compare by the iterations that it takes to meet E",
+    )
+    _likely_flags(tune)
     _run_flags(tune)
     _report_flags(tune)
 
@@ -66,8 +85,8 @@ def parser() -> argparse.ArgumentParser:
     )
     check.add_argument("--seed", type=int, metavar="N", help="for the new witness search")
 
-    demo = add("demo", commands.demo, "verify a small control problem that ships in the package")
-    demo.set_defaults(problem=Path(__file__).with_name("demo.toml"), measure=None)
+    demo = add("demo", commands.demo, "find the iteration limit of a controller in the package")
+    demo.set_defaults(measure=None)
     _verify_flags(demo)
     return root
 
@@ -91,7 +110,15 @@ def _verify_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--later", type=int, metavar="K", help="also bound this K and all after it")
     _run_flags(sub)
     _output_flags(sub)
-    sub.add_argument("--resume", action="store_true", help="go on from the file in --output")
+
+
+def _likely_flags(sub: argparse.ArgumentParser) -> None:
+    flag = sub.add_argument
+    flag("--risk", type=float, metavar="R", help="the share that may miss at the likely K (0.001)")
+    flag("--confidence", type=float, metavar="C", help="of the likely K (0.999)")
+    flag(
+        "--samples", metavar="FILE", help="logged parameters for the likely K, or the word uniform"
+    )
 
 
 def _run_flags(sub: argparse.ArgumentParser) -> None:
@@ -126,6 +153,7 @@ def _output_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--output", type=Path, metavar="RESULT.json", help="write the result, as the run goes"
     )
+    sub.add_argument("--resume", action="store_true", help="go on from the file in --output")
     _report_flags(sub)
 
 

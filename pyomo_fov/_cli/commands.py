@@ -9,28 +9,39 @@ import dataclasses
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from pyomo_fov._cli.console import Exit, progress_bar
 from pyomo_fov._cli.outputs import Outputs, Panel
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.result import Result, result_text, rounded, was_interrupted
-from pyomo_fov._files.problem_file import read_problem
+from pyomo_fov._core.result import Result, printable, result_text, rounded, was_interrupted
+from pyomo_fov._files.problem_file import read_problem, read_samples
 from pyomo_fov._files.result_file import load_result
 from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._report.plots import plot_brackets, plot_tuning, plot_witness
-from pyomo_fov._search.audit import check
+from pyomo_fov._questions.audit import check
+from pyomo_fov._report.plots import plot_brackets, plot_iterations, plot_tuning, plot_witness
 from pyomo_fov._search.settings import Settings
 from pyomo_fov._search.verify import verify
 
+_DEMO_TOLERANCE, _DEMO_SECONDS = 1e-3, 8.0
+_FLAGS_OF_VERIFY = ("iterations", "tolerance", "distance", "later", "gap", "strategy")
 _TABLE_ROWS = 200
 _BY_VERDICT = {"verified": Exit.DONE, "falsified": Exit.FALSIFIED, "undecided": Exit.LIMIT}
 
 
 def demo(arguments: Namespace) -> Exit:
-    print("OSQP on a model predictive controller for a cart, from every initial state in a box.")
+    """Ask `smallest` about a controller of real size, or `verify` about a small one."""
+    brackets = any(getattr(arguments, flag) is not None for flag in _FLAGS_OF_VERIFY)
+    arguments.problem = Path(__file__).with_name("cart.toml" if brackets else "demo.toml")
+    plant = "a cart" if brackets else "a chain of six masses"
+    print(f"OSQP on a model predictive controller for {plant}, from every initial state in a box.")
     print(f"The problem file is {arguments.problem}\n", flush=True)
-    return verify_file(arguments)
+    if brackets:
+        return verify_file(arguments)
+    arguments.tolerance = _DEMO_TOLERANCE
+    arguments.time_limit = _DEMO_SECONDS if arguments.time_limit is None else arguments.time_limit
+    return smallest(arguments, enough="verified")
 
 
 def verify_file(arguments: Namespace) -> Exit:
@@ -62,39 +73,49 @@ def verify_file(arguments: Namespace) -> Exit:
     return _status(_BY_VERDICT[result.verdict], written, result)
 
 
-def smallest(arguments: Namespace) -> Exit:
+def smallest(arguments: Namespace, enough: str = "minimal") -> Exit:
     from pyomo_fov._questions.iterations import smallest_iterations
 
     problem, outputs = _prepare(arguments)
     with _options(arguments, outputs) as options:
-        answer = smallest_iterations(problem, iterations=arguments.iterations, **options)
-    written = outputs.finish(answer.result, _panels(problem, answer.result))
-    print(f"{result_text(answer.result, _TABLE_ROWS)}\n\n{answer!r}")
-    unsure = answer.verdict == "verified" and not answer.minimal
+        options |= _likely_options(arguments, problem)
+        answer = smallest_iterations(
+            problem, iterations=arguments.iterations, resume=outputs.earlier, **options
+        )
+    written = outputs.finish(answer.result, [lambda ax: plot_iterations(answer, ax=ax)])
+    print(repr(answer), *(printable(f"Note: {note}") for note in answer.result.notes), sep="\n")
+    unsure = answer.verdict == "verified" and enough == "minimal" and not answer.minimal
     return _status(Exit.LIMIT if unsure else _BY_VERDICT[answer.verdict], written, answer.result)
 
 
 def tune_setting(arguments: Namespace) -> Exit:
+    from pyomo_fov._questions.choice import own_grid
     from pyomo_fov._questions.tuning import tune
+
+    problem, outputs = _prepare(arguments)
+    setting, values = arguments.setting, arguments.values
+    if not values:
+        setting, values = own_grid(problem, setting)
 
     def problem_for(value: Any) -> VerificationProblem:
         # Read the file again, since a start at a solution depends on the setting.
-        changes = {"measure": arguments.measure, arguments.setting: value}
-        return read_problem(arguments.problem, changes)[0]
+        return read_problem(arguments.problem, {"measure": arguments.measure, setting: value})[0]
 
-    _, outputs = _prepare(arguments)
     with _options(arguments, outputs) as options:
-        tuning = tune(
-            problem_for,
-            arguments.values,
-            arguments.iterations,
-            setting=arguments.setting,
-            **options,
-        )
+        options |= _likely_options(arguments, problem)
+        tuning = tune(problem_for, values, arguments.iterations, setting=setting, **options)
     written = outputs.finish(tuning, [lambda ax: plot_tuning(tuning, ax=ax)])
     print(repr(tuning))
-    results = [candidate.result for candidate in tuning.contenders]
-    settled = len(results) == 1 or all(result[len(result)].closed for result in results)
+    results, best = [each.result for each in tuning.contenders], tuning.best.answer
+    if best is None:
+        settled = len(results) == 1 or all(result[len(result)].closed for result in results)
+    elif all(each.answer and each.answer.verdict == "falsified" for each in tuning.candidates):
+        return Exit.FALSIFIED
+    else:
+        ties = (
+            each.answer and each.answer.at_least == best.iterations for each in tuning.contenders
+        )
+        settled = best.iterations is not None and (len(results) == 1 or all(ties))
     return _status(Exit.DONE if settled else Exit.LIMIT, written, *results)
 
 
@@ -113,9 +134,19 @@ def check_result(arguments: Namespace) -> Exit:
     return Exit.LIMIT if audit.inconclusive else Exit.DONE
 
 
+def _likely_options(arguments: Namespace, problem: VerificationProblem) -> dict[str, Any]:
+    flags = {name: getattr(arguments, name, None) for name in ("risk", "confidence", "samples")}
+    if flags["samples"] not in (None, "uniform"):
+        flags["samples"] = read_samples(Path(flags["samples"]), problem.parameter_names)
+    return {name: value for name, value in flags.items() if value is not None}
+
+
 def _prepare(arguments: Namespace) -> tuple[VerificationProblem, Outputs]:
     problem, inputs = read_problem(arguments.problem, {"measure": arguments.measure})
-    return problem, Outputs(arguments, inputs)
+    log = getattr(arguments, "samples", None)
+    return problem, Outputs(
+        arguments, inputs if log in (None, "uniform") else [*inputs, Path(str(log))]
+    )
 
 
 @contextmanager
@@ -128,7 +159,7 @@ def _options(arguments: Namespace, outputs: Outputs) -> Iterator[dict[str, Any]]
     options["solver_options"] = dict(arguments.solver_options or ())
     with ExitStack() as stack:
         if arguments.scheduler is not None:
-            from pyomo_fov._search.pool import dask_executor
+            from pyomo_fov._workers.pool import dask_executor
 
             options["executor"] = stack.enter_context(dask_executor(arguments.scheduler))
         show = stack.enter_context(progress_bar())

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 from pyomo_fov._core.result import Result, bracket_text, printable
+from pyomo_fov._questions.limit import IterationLimit, answer_of
 
 _BAR = "{n}/{total} K closed |{bar}| {elapsed}, {desc}"
 
@@ -33,8 +34,17 @@ def progress_bar() -> Iterator[Callable[[Result], None]]:
     with tqdm(total=1, bar_format="starting", file=sys.stderr, disable=None, leave=False) as bar:
 
         def show(result: Result) -> None:
+            if result._outlook is not None:
+                bar.bar_format = "{elapsed}, {desc}"
+                bar.set_description_str(_three_numbers(answer_of(result)))
+                return
             bar.bar_format, bar.total = _BAR, len(result)
             bar.n = sum(certificate.closed for certificate in result)
             bar.set_description_str(f"K={len(result)} in {bracket_text(result[len(result)])}")
 
         yield show
+
+
+def _three_numbers(answer: IterationLimit) -> str:
+    likely = f"{answer.likely.iterations} (statistical)" if answer.likely else "-"
+    return f"needed {answer.at_least}, likely {likely}, proved {answer.iterations or '-'}"

@@ -15,6 +15,7 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import EDITED, Result
 from pyomo_fov._files.result_file import load_result, save_result
 from pyomo_fov._files.text import reason_of
+from pyomo_fov._questions.limit import outlook_of
 from pyomo_fov._report.plots import require_matplotlib
 from pyomo_fov._report.spreadsheet import save_csv
 from pyomo_fov._report.writing import check_writable, is_stream, write_atomically
@@ -115,6 +116,9 @@ def _loses(result: Result, earlier: Result) -> bool:
     pairs = list(zip(result, earlier, strict=False))
     if any(new.lower > old.upper for new, old in pairs):
         return False
+    beyond = outlook_of(earlier).beyond
+    if beyond and result._outlook is None:
+        return True
     return len(result) < len(earlier) or any(new.upper > old.upper for new, old in pairs)
 
 

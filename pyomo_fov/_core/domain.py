@@ -13,6 +13,7 @@ from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
 
 _MOST_STEPS = 48  # of a walk through the set
 _BATCH_ENTRIES = 4_000_000
+_MOST_REJECTED = 2_000_000
 _NEGLIGIBLE = 1e-10  # relative to the width of the set
 
 
@@ -54,6 +55,19 @@ class Domain:
             walked = self._frame.wander(rng, int(outside.sum()))
             points[:, outside] = self._placed(walked, points[:, outside])
         return points
+
+    def uniform(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw independent and exactly uniform points: up to `count`, or none from a thin set."""
+        lower, upper = self.region.lower, self.region.upper
+        points = self._clipped(rng.uniform(lower, upper, (count, len(lower))).T)
+        if self.region.is_box:
+            return points
+        found = np.zeros((self._frame.directions.shape[1], 0))
+        for _ in range(_MOST_REJECTED // max(count, 1) + 1):
+            found = np.hstack([found, self._frame.accepted(rng, self.region, self.centre, count)])
+            if found.shape[1] >= count:
+                break
+        return self._placed(found[:, :count], points[:, : found.shape[1]])
 
     @cached_property
     def _frame(self) -> _Frame:
@@ -148,6 +162,15 @@ class _Frame:
             ahead, behind = (self._reach(at, way).min(axis=0) for way in (heading, -heading))
             at += rng.uniform(-behind, ahead) * heading
         return at
+
+    def accepted(
+        self, rng: np.random.Generator, box: Polyhedron, centre: Array, count: int
+    ) -> Array:
+        """Draw from a box around the set in these coordinates, and keep what is in the set."""
+        middle = self.coordinates((box.lower / 2 + box.upper / 2 - centre)[:, None])
+        reach = np.abs(self._inverse.T) @ ((box.upper - box.lower) / 2)[:, None]
+        drawn = middle + reach * rng.uniform(-1, 1, (len(middle), count))
+        return drawn[:, (self._normals @ drawn <= self._room[:, None]).all(axis=0)]
 
     def _reach(self, at: Array, heading: Array) -> Array:
         """Return how many headings away each face is."""

@@ -2,10 +2,10 @@
 
 from pyomo_fov._core.errors import ProblemError
 
-MAX_ITERATIONS = 10_000
+MAX_ITERATIONS = 100_000
 MAX_DIMENSION = 4_000  # of the parameter, the state, and every vector in between
 MAX_HORIZON = 1_000
-MAX_TOTAL_ENTRIES = 5_000_000  # iterations times the entries of state, units and residual
+MAX_TOTAL_ENTRIES = 5_000_000  # unrolled iterations times the entries of state, units and residual
 MAX_GRAPH_BYTES = 1_000_000_000
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import decimal
 import html
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.outlook import Outlook
 
 Status: TypeAlias = Literal[
     "closed",  # upper <= (1 + gap) * lower
@@ -79,6 +80,7 @@ class Result:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     statistics: Mapping[str, Any] = field(default_factory=dict)
+    _outlook: Outlook | None = None  # from `smallest_iterations`
 
     def __getitem__(self, iteration: int) -> Certificate:
         if not 1 <= iteration <= len(self):
@@ -133,6 +135,11 @@ def entry_names(result: Result) -> list[str]:
     return names if len(set(names)) == len(names) else [f"{n}[{i}]" for i, n in enumerate(names)]
 
 
+def traced_count(certificates: Iterable[Certificate]) -> int:
+    """Count the K that a run got to. They come first."""
+    return sum(certificate.method != "untraced" for certificate in certificates)
+
+
 def was_interrupted(result: Result) -> bool:
     return any(certificate.status == "interrupted" for certificate in result)
 
@@ -149,6 +156,13 @@ def result_text(result: Result, most_rows: int) -> str:
     line = "{:>{}}  {:>{}}  {:>{}}  {:>{}}  {:<{}}  {:<{}}"
     table = [line.format(*sum(zip(row, widths, strict=True), ())).rstrip() for row in rows]
     return "\n".join(map(printable, [*table, "", *_summary(result)]))
+
+
+def parameter_text(result: Result, iteration: int) -> str:
+    entries = [f"{name} = {value:.6g}" for name, value in result.witness(iteration).items()]
+    if len(entries) > _ENTRIES_SHOWN:
+        entries[_ENTRIES_SHOWN:] = [f"and {len(entries) - _ENTRIES_SHOWN} more"]
+    return ", ".join(entries)
 
 
 def bracket_text(certificate: Certificate) -> str:
@@ -197,9 +211,6 @@ def _summary(result: Result) -> list[str]:
     ]
     if result.settings.get("tolerance") is not None:
         lines[1] = f"Tolerance {result.settings['tolerance']}: {result.verdict}."
-    entries = [f"{name} = {value:.6g}" for name, value in result.witness().items()]
-    if len(entries) > _ENTRIES_SHOWN:
-        entries[_ENTRIES_SHOWN:] = [f"and {len(entries) - _ENTRIES_SHOWN} more"]
-    lines.append(f"Worst parameter found: {', '.join(entries)}")
+    lines.append(f"Worst parameter found: {parameter_text(result, len(result))}")
     lines += [f"Note: {note}" for note in result.notes]
     return lines + [f"Warning: {warning}" for warning in result.warnings]

@@ -20,6 +20,8 @@ class Polyhedron:
     Every part is optional, but together they must give a bounded set with a point in it.
     """
 
+    _log: Array | None = None  # the samples that the set was drawn around, one to a row
+
     def __init__(
         self,
         A_ub: Any = None,
@@ -82,7 +84,9 @@ class Box(Polyhedron):
         rows = as_array(samples, "samples")
         if rows.ndim not in (1, 2) or not rows.size:
             raise ProblemError("samples must be a table with one sample in each row")
-        return cls(rows.min(axis=0), rows.max(axis=0))
+        box = cls(rows.min(axis=0), rows.max(axis=0))
+        box._log = rows.reshape(len(rows), -1)
+        return box
 
     def __repr__(self) -> str:
         return f"Box({self.lower.tolist()}, {self.upper.tolist()})"

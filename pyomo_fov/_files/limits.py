@@ -14,3 +14,4 @@ MAX_CSV_OTHER_LINES = 10_000  # blank lines, comments and headers
 MAX_OBJECTS = 1_000_000  # lists, tables and strings: 3 bytes each in a file, over 50 in memory
 MAX_LIST_ENTRIES = 100_000
 MAX_NESTING = 16
+RESULT_ROOM = 8  # a result may have this many times the objects, as it has a table for each K

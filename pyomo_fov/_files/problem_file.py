@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_fov._algorithms.catalogue import ALGORITHMS, rebuild
 from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._algorithms.measures import MEASURES
-from pyomo_fov._core.arrays import as_count, as_matrix, as_vector
+from pyomo_fov._core.arrays import Array, as_count, as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, MAX_HORIZON, MAX_ITERATIONS, check_limit
 from pyomo_fov._core.sets import Box, Polyhedron
@@ -64,6 +64,12 @@ def read_problem(path: Path, changes: Mapping[str, Any]) -> tuple[VerificationPr
         problem = rebuild(problem, start=_start(top.table("start"), values, problem))
     object.__setattr__(problem, "_file_hash", values.hash())
     return problem, values.files
+
+
+def read_samples(path: Path, names: Sequence[str] | None) -> Array:
+    """Read logged parameters, one to a row, as `parameters.samples` would."""
+    table = Table({"samples": path.name})
+    return Values(path).samples(table, None if names is None else tuple(names))[0]
 
 
 def _algorithm(
@@ -176,6 +182,7 @@ def _set(table: Table, values: Values, size: int | None, box: Box | None = None)
             elif size is not None and key in ("A_ub", "A_eq"):
                 parts[key] = as_matrix(part, key, columns=size)
         region = Box(**parts) if parts.keys() == {"lower", "upper"} else Polyhedron(**parts)
+    region._log = None if box is None else box._log
     for key in _SET_KEYS:
         values.record(table.field(key), getattr(region, key))
     return region

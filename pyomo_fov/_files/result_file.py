@@ -18,17 +18,24 @@ from pyomo_fov._core.errors import ProblemError, VerificationWarning
 from pyomo_fov._core.limits import MAX_ITERATIONS, check_limit
 from pyomo_fov._core.result import EDITED, Certificate, Result, Status
 from pyomo_fov._files.limits import MAX_RESULT_BYTES
+from pyomo_fov._files.outlook_table import read_outlook, table_of
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
+from pyomo_fov._graph.problem import parts_of
+from pyomo_fov._questions.limit import IterationLimit, answer_of
 from pyomo_fov._report.writing import write_atomically
 
 FORMAT = 1
+_REPEATED_ENTRIES = 1_000_000  # of witnesses, above which a repeated one is left out
 
 
-def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+def save_result(result: Result | IterationLimit, path: str | os.PathLike[str]) -> None:
     """Write a result as JSON. The file is replaced in one step, so a crash leaves the last one."""
+    result = result.result if isinstance(result, IterationLimit) else result
     if not isinstance(result, Result):
         raise ProblemError(f"save_result needs a Result first, not a {type(result).__name__}")
+    entries = len(result) * np.hstack([result[1].x, *parts_of(result[1].start)]).size
+    is_long = entries > _REPEATED_ENTRIES
     head = {
         "format": FORMAT,
         "problem_hash": result.problem_hash,
@@ -41,8 +48,13 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
         "warnings": result.warnings,
         "statistics": result.statistics,
     }
+    if is_long:
+        head["repeats_left_out"] = True
+    if result._outlook is not None:
+        head["answer"] = table_of(result)
     head = _plain(head)
-    rows = [_row_of(certificate) for certificate in result]
+    before = [None, *result] if is_long else [None] * len(result)
+    rows = [_row_of(*pair) for pair in zip(result, before, strict=False)]
     head["checksum"] = _checksum({**head, "certificates": rows})
     lines = [f" {_json(key)}: {_json(value)}," for key, value in head.items()]
     certificates = ",\n".join(f"  {_json(row)}" for row in rows)
@@ -52,7 +64,7 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result file. One that was changed after it was written comes with a warning."""
-    document = read_document(Path(path), MAX_RESULT_BYTES, json_only=True)
+    document = read_document(Path(path), MAX_RESULT_BYTES, is_result=True)
     with blamed(str(path)):
         result = _result_of(document)
     if EDITED in result.warnings:
@@ -60,7 +72,21 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     return result
 
 
-def _row_of(certificate: Certificate) -> dict[str, Any]:
+def load_answer(path: str | os.PathLike[str]) -> IterationLimit:
+    """Read a result file that holds an answer of `smallest_iterations`."""
+    result = load_result(path)
+    if result.settings.get("tolerance") is None:
+        raise ProblemError(f"{path} holds no answer, as its run had no tolerance")
+    return answer_of(result)
+
+
+def _row_of(certificate: Certificate, before: Certificate | None) -> dict[str, Any]:
+    """Leave out `x` and `start` where they are those of the certificate before."""
+    witness = {"x": certificate.x, "start": certificate.start}
+    for key in list(witness) if before else ():
+        mine, earlier = (np.hstack(parts_of(getattr(each, key))) for each in (certificate, before))
+        if np.array_equal(mine, earlier):
+            del witness[key]
     return _plain(
         {
             "iteration": certificate.iteration,
@@ -70,8 +96,7 @@ def _row_of(certificate: Certificate) -> dict[str, Any]:
             "method": certificate.method,
             "floor": certificate.floor,
             "seconds": certificate.seconds,
-            "x": certificate.x,
-            "start": certificate.start,
+            **witness,
         }
     )
 
@@ -90,10 +115,13 @@ def _result_of(document: dict[str, Any]) -> Result:
     if not rows:
         raise ProblemError("certificates is empty")
     check_limit("the number of certificates", len(rows), MAX_ITERATIONS)
-    certificates = [_certificate_of(Table(row, f"certificates[{i}]")) for i, row in enumerate(rows)]
+    certificates: list[Certificate] = []
+    for i, row in enumerate(rows):
+        before = certificates[-1] if i and "repeats_left_out" in top else None
+        certificates.append(_certificate_of(Table(row, f"certificates[{i}]"), before))
     settings = top.table("settings")
     _amount(settings, "gap")
-    if "tolerance" in settings:
+    if "tolerance" in settings or "answer" in top:
         _amount(settings, "tolerance")
     names = top.texts("parameter_names") if "parameter_names" in top else None
     if names is not None and any(len(names) != c.x.size for c in certificates):
@@ -111,25 +139,30 @@ def _result_of(document: dict[str, Any]) -> Result:
         notes=top.texts("notes"),
         warnings=messages,
         statistics=top.get("statistics", dict),
+        _outlook=read_outlook(top.table("answer")) if "answer" in top else None,
     )
 
 
-def _certificate_of(row: Table) -> Certificate:
-    start = row.get("start", list)
-    is_tuple = bool(start) and all(isinstance(part, list) for part in start)
-    parts = [_vector(part, row.field("start")) for part in (start if is_tuple else [start])]
+def _certificate_of(row: Table, before: Certificate | None) -> Certificate:
     status: Any = row.choice("status", get_args(Status))
     return Certificate(
         iteration=row.get("iteration", int),
         lower=_amount(row, "lower"),
         upper=_amount(row, "upper") if "upper" in row else math.inf,
-        x=_vector(row.get("x", list), row.field("x")),
-        start=tuple(parts) if is_tuple else parts[0],
+        x=before.x if before and "x" not in row else _vector(row.get("x", list), row.field("x")),
+        start=before.start if before and "start" not in row else _start(row),
         status=status,
         method=row.get("method", str),
         floor=_amount(row, "floor"),
         seconds=_amount(row, "seconds"),
     )
+
+
+def _start(row: Table) -> Any:
+    start = row.get("start", list)
+    is_tuple = bool(start) and all(isinstance(part, list) for part in start)
+    parts = [_vector(part, row.field("start")) for part in (start if is_tuple else [start])]
+    return tuple(parts) if is_tuple else parts[0]
 
 
 def _amount(table: Table, key: str) -> float:

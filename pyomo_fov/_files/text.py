@@ -12,7 +12,7 @@ from typing import Any
 
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import check_limit
-from pyomo_fov._files.limits import MAX_LIST_ENTRIES, MAX_NESTING, MAX_OBJECTS
+from pyomo_fov._files.limits import MAX_LIST_ENTRIES, MAX_NESTING, MAX_OBJECTS, RESULT_ROOM
 
 _MARKS = (  # UTF-32 comes first, as its mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,16 +54,17 @@ def read_text(path: Path, limit: int, errors: str = "strict") -> str:
     return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_document(path: Path, limit: int, *, json_only: bool = False) -> dict[str, Any]:
+def read_document(path: Path, limit: int, *, is_result: bool = False) -> dict[str, Any]:
     """Parse a file as JSON if its name or its first character says so, and otherwise as TOML."""
     text = read_text(path, limit)
     if not text.strip():
         raise ProblemError(f"{path} is empty")
-    is_json = json_only or path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    is_json = is_result or path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    room = RESULT_ROOM if is_result else 1
     objects = text.count("[") + text.count("{") + text.count('"') // 2
-    check_limit(f"the number of lists, tables and strings in {path}", objects, MAX_OBJECTS)
+    check_limit(f"the number of lists, tables and strings in {path}", objects, room * MAX_OBJECTS)
     longest = max(piece.count(",") for piece in text.split("["))
-    check_limit(f"the length of a list in {path}", longest, MAX_LIST_ENTRIES)
+    check_limit(f"the length of a list in {path}", longest, room * MAX_LIST_ENTRIES)
     try:
         if not is_json and _DEEP_KEY.search(text):
             raise RecursionError

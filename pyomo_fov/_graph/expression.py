@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
-import operator
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy import sparse
 
-from pyomo_fov._core.arrays import EPSILON, Array, as_array
+from pyomo_fov._core.arrays import as_array
 from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.constants import Matrix
+from pyomo_fov._graph.program import Kind, Operation
+
+_MATRIX = "a matrix in the step"
 
 
 class Tape:
-    """The signals of one iteration: the constant 1, its inputs, then each layer's outputs."""
+    """The operations of one iteration so far."""
 
     def __init__(self) -> None:
-        self.width = 1
-        self.layers: list[tuple[Expression, Piecewise, int]] = []
+        self.operations: list[Operation] = []
 
-    def signals(self, count: int) -> Expression:
-        """Append new signals and return them."""
-        matrix = np.eye(count, self.width + count, self.width)
-        self.width += count
-        return Expression(self, matrix, np.zeros_like(matrix))
-
-    def apply(self, function: Piecewise, argument: Expression) -> Expression:
-        """Record a layer of nonlinear units and return its outputs."""
-        self.layers.append((argument.copy(), function, self.width))
-        return self.signals(len(function))
+    def record(
+        self,
+        kind: Kind,
+        size: int,
+        *arguments: Expression,
+        constant: Any = None,
+        scalar: bool = False,
+    ) -> Expression:
+        places = tuple(argument.place for argument in arguments)
+        self.operations.append(Operation(kind, size, places, constant))
+        return Expression(self, len(self.operations) - 1, scalar)
 
     def lift(self, value: Any, field: str = "a constant in the step") -> Expression:
         """Return a constant or an expression of this iteration as an expression."""
@@ -47,7 +50,7 @@ class Tape:
         if constant.ndim > 1:
             raise ProblemError(f"{field} must be a vector, but has shape {constant.shape}")
         column = constant.reshape(-1, 1)
-        return Expression(self, column, np.zeros_like(column), scalar=constant.ndim == 0)
+        return self.record("constant", len(column), constant=column, scalar=constant.ndim == 0)
 
 
 def _refuse(operation: str) -> Callable[..., NoReturn]:
@@ -62,22 +65,18 @@ def _refuse(operation: str) -> Callable[..., NoReturn]:
 
 
 class Expression:
-    """The vector `matrix @ signals`, where `error` bounds the rounding in `matrix`.
-
-    Each operation adds twice its worst rounding, so `error @ |signals|` also covers what the same
-    operation loses on plain arrays. Columns for later signals are left out.
-    """
+    """The vector at a place on the tape."""
 
     __array_priority__ = 1000
     __hash__ = object.__hash__
 
-    def __init__(self, tape: Tape, matrix: Array, error: Array, scalar: bool = False) -> None:
-        self.tape, self.matrix, self.error, self.scalar = tape, matrix, error, scalar
+    def __init__(self, tape: Tape, place: int, scalar: bool = False) -> None:
+        self.tape, self.place, self.scalar = tape, place, scalar
         self._shares_memory = False  # as a plain array would, with a slice or with its base
 
     @property
     def size(self) -> int:
-        return len(self.matrix)
+        return self.tape.operations[self.place].size
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,18 +100,7 @@ class Expression:
         return f"<traced vector of {self.size}>"
 
     def copy(self) -> Expression:
-        return Expression(self.tape, self.matrix, self.error, self.scalar)
-
-    def widened(self, width: int) -> tuple[Array, Array]:
-        """Return the matrix and its error with a column for each of the first `width` signals."""
-        if width == self.matrix.shape[1]:
-            return self.matrix, self.error
-        matrix, error = np.zeros((2, self.size, width))
-        matrix[:, : self.matrix.shape[1]], error[:, : self.matrix.shape[1]] = (
-            self.matrix,
-            self.error,
-        )
-        return matrix, error
+        return Expression(self.tape, self.place, self.scalar)
 
     def __getitem__(self, index: Any) -> Expression:
         if is_traced(index):
@@ -125,68 +113,66 @@ class Expression:
         if rows.ndim > 1:
             raise ProblemError(f"indexing must give a vector, but gives shape {rows.shape}")
         flat = np.atleast_1d(rows)
-        part = Expression(self.tape, self.matrix[flat], self.error[flat], rows.ndim == 0)
+        part = self.tape.record("pick", len(flat), self, constant=flat, scalar=rows.ndim == 0)
         if np.may_share_memory(rows, everything):
             self._shares_memory = part._shares_memory = True
         return part
 
     def __add__(self, other: Any) -> Expression:
-        other = self.tape.lift(other)
-        _check_sizes("add", self.size, other.size)
-        width = max(self.matrix.shape[1], other.matrix.shape[1])
-        (left, left_error), (right, right_error) = self.widened(width), other.widened(width)
-        total = left + right
-        error = left_error + right_error + _rounding(total)
-        return Expression(self.tape, total, error, self.scalar and other.scalar)
+        return self._summed("add", other)
 
     __radd__ = __add__
 
+    def __sub__(self, other: Any) -> Expression:
+        return self._summed("subtract", other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return self.tape.lift(other) - self
+
+    def _summed(self, kind: Kind, other: Any) -> Expression:
+        other = self.tape.lift(other)
+        size = _common_size("add", self.size, other.size)
+        return self.tape.record(kind, size, self, other, scalar=self.scalar and other.scalar)
+
     def __neg__(self) -> Expression:
-        return Expression(self.tape, -self.matrix, self.error, self.scalar)
+        return self.tape.record("negate", self.size, self, scalar=self.scalar)
 
     __pos__ = copy
 
-    def __sub__(self, other: Any) -> Expression:
-        return self + -self.tape.lift(other)
-
-    def __rsub__(self, other: Any) -> Expression:
-        return -self + other
-
     def __mul__(self, other: Any) -> Expression:
-        return self._scaled(operator.mul, other, "multiplying two traced values (*)")
+        return self._scaled("multiply", other, "multiplying two traced values (*)")
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Expression:
-        return self._scaled(operator.truediv, other, "dividing by a traced value (/)")
+        return self._scaled("divide", other, "dividing by a traced value (/)")
 
-    def _scaled(self, operation: Callable[..., Array], other: Any, nonlinear: str) -> Expression:
+    def _scaled(self, kind: Kind, other: Any, nonlinear: str) -> Expression:
         if is_traced(other):
             _refuse(nonlinear)()
         factor = as_array(other, "a factor in the step")
         if factor.ndim > 1:
             raise ProblemError("* and / work entry by entry; multiply by a matrix with @")
-        if operation is operator.truediv and not factor.all():
+        if kind == "divide" and not factor.all():
             raise ProblemError("step divides by zero")
-        _check_sizes("multiply", self.size, factor.size)
-        matrix = operation(self.matrix, factor.reshape(-1, 1))
-        error = operation(self.error, np.abs(factor).reshape(-1, 1)) + _rounding(matrix)
-        return Expression(self.tape, matrix, error, self.scalar and factor.ndim == 0)
+        size = _common_size("multiply", self.size, factor.size)
+        scalar = self.scalar and factor.ndim == 0
+        return self.tape.record(kind, size, self, constant=factor.reshape(-1, 1), scalar=scalar)
 
     def __rmatmul__(self, other: Any) -> Expression:
-        left = _constant_matrix(other)
-        rows = np.atleast_2d(left)
-        if left.ndim not in (1, 2) or rows.shape[1] != self.size:
+        matrix = Matrix.of(_constant(other), _MATRIX)
+        if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != self.size:
             raise ProblemError(
-                f"step multiplies a matrix of shape {left.shape} with a vector of {self.size}"
+                f"step multiplies a matrix of shape {matrix.shape} with a vector of {self.size}"
             )
-        check_limit("the size of a vector in the step", len(rows), MAX_DIMENSION)
-        terms = np.count_nonzero(rows, axis=1).max(initial=0)
-        error = np.abs(rows) @ (self.error + terms * _rounding(self.matrix))
-        return Expression(self.tape, rows @ self.matrix, error, left.ndim == 1)
+        is_row = len(matrix.shape) == 1
+        size = 1 if is_row else matrix.shape[0]
+        check_limit("the size of a vector in the step", size, MAX_DIMENSION)
+        return self.tape.record("product", size, self, constant=matrix, scalar=is_row)
 
     def __matmul__(self, other: Any) -> Expression:
-        return self.__rmatmul__(_constant_matrix(other).T)
+        matrix = other if sparse.issparse(other) else as_array(_constant(other), _MATRIX)
+        return self.__rmatmul__(matrix.T)
 
     dot = __matmul__
 
@@ -205,7 +191,7 @@ class Expression:
                 "step updates a slice, or a vector that was sliced, in place; write v = v + ... "
                 "instead of v += ..."
             )
-        self.matrix, self.error = value.matrix, value.error
+        self.place = value.place
         return self
 
     def __iadd__(self, other: Any) -> Expression:
@@ -305,21 +291,18 @@ def is_traced(value: Any) -> bool:
 
 def concatenate(tape: Tape, values: Iterable[Any]) -> Expression:
     parts = [tape.lift(value) for value in values]
-    width = max(part.matrix.shape[1] for part in parts)
-    matrices, errors = zip(*(part.widened(width) for part in parts), strict=True)
-    return Expression(tape, np.vstack(matrices), np.vstack(errors))
+    if len(parts) == 1:
+        return Expression(tape, parts[0].place)
+    return tape.record("join", sum(part.size for part in parts), *parts)
 
 
-def _constant_matrix(value: Any) -> Array:
-    if is_traced(value):
+def _constant(matrix: Any) -> Any:
+    if is_traced(matrix):
         _refuse("multiplying two traced values (@)")()
-    return as_array(value, "a matrix in the step")
+    return matrix
 
 
-def _rounding(values: Array) -> Array:
-    return EPSILON * np.abs(values)
-
-
-def _check_sizes(verb: str, left: int, right: int) -> None:
+def _common_size(verb: str, left: int, right: int) -> int:
     if left != right and 1 not in (left, right):
         raise ProblemError(f"step tries to {verb} vectors of {left} and {right} entries")
+    return right if left == 1 else left

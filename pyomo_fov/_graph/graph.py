@@ -122,6 +122,24 @@ class Stage:
     def width(self) -> int:
         return self.state.width
 
+    @property
+    def maps(self) -> tuple[AffineMap, ...]:
+        return (*(layer.argument for layer in self.layers), self.state, self.residual)
+
+    def sharing(self, last: Stage) -> Stage:
+        """Reuse whatever equals the last stage's, so that a long run takes little memory."""
+        layers = list(self.layers)
+        for j, (layer, twin) in enumerate(zip(self.layers, last.layers, strict=False)):
+            function = twin.function if layer.function.same_as(twin.function) else layer.function
+            argument = twin.argument if layer.argument.same_as(twin.argument) else layer.argument
+            unchanged = function is twin.function and argument is twin.argument
+            layers[j] = twin if unchanged else Layer(argument, function)
+        state = last.state if self.state.same_as(last.state) else self.state
+        residual = last.residual if self.residual.same_as(last.residual) else self.residual
+        if tuple(layers) == last.layers and state is last.state and residual is last.residual:
+            return last
+        return Stage(tuple(layers), state, residual)
+
     def repeats(self, earlier: Stage) -> bool:
         """Say whether each unit applies the same function as its twin in an earlier stage."""
         return len(self.layers) == len(earlier.layers) and all(
@@ -204,8 +222,8 @@ class Graph:
         digest = hashlib.sha256()
         inputs = self.inputs
         arrays = [inputs.lower, inputs.upper, inputs.A_ub, inputs.b_ub, inputs.A_eq, inputs.b_eq]
-        digest.update(_digest([*arrays, self.start.dense()]))
-        of_stage = {stage: _digest(_arrays_of(stage)) for stage in set(self.stages)}
+        digest.update(digest_of([*arrays, self.start.dense()]))
+        of_stage = {stage: digest_of(_arrays_of(stage)) for stage in set(self.stages)}
         for stage in self.stages:
             digest.update(of_stage[stage])
         return digest.hexdigest()
@@ -219,7 +237,7 @@ def _arrays_of(stage: Stage) -> list[Array]:
     return arrays
 
 
-def _digest(arrays: list[Array]) -> bytes:
+def digest_of(arrays: list[np.ndarray]) -> bytes:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(repr(array.shape).encode())

@@ -5,16 +5,15 @@ from __future__ import annotations
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import linalg
 
-from pyomo_fov._core.arrays import EPSILON, Array, Mask, as_array, as_matrix, as_number, as_vector
+from pyomo_fov._core.arrays import as_array, as_matrix, as_number, as_vector
 from pyomo_fov._core.errors import NonlinearError, ProblemError
-from pyomo_fov._graph.expression import Expression, concatenate, find_tape, is_traced
+from pyomo_fov._core.limits import MAX_DIMENSION
+from pyomo_fov._graph.constants import System
+from pyomo_fov._graph.expression import concatenate, find_tape, is_traced
 from pyomo_fov._graph.piecewise import Piecewise
 
 Vector: TypeAlias = Any  # a plain array, or its traced stand-in
-
-_SMALLEST_RECIPROCAL_CONDITION = 1e-14
 
 
 def stack(*parts: Any) -> Vector:
@@ -47,8 +46,7 @@ def clip(v: Vector, lower: Any = None, upper: Any = None) -> Vector:
     if any(part.size not in (1, size) for part in parts):
         sizes = ", ".join(str(part.size) for part in parts)
         raise ProblemError(f"clip got a vector and limits of {sizes} entries")
-    clipped = _traced_clip(*(part[np.arange(size) % part.size] for part in parts))
-    return clipped[0] if all(part.scalar for part in parts) else clipped
+    return tape.record("clip", size, *parts, scalar=all(part.scalar for part in parts))
 
 
 def soft_threshold(v: Vector, threshold: Any) -> Vector:
@@ -96,34 +94,12 @@ def solve(M: Any, rhs: Vector) -> Vector:
     if is_traced(M):
         raise NonlinearError("solve needs a constant matrix, not one that depends on the state")
     size = _length(rhs)
-    matrix = as_matrix(M, "solve's matrix", size, size)
-    inverse = _invert(matrix)
-    tape = find_tape(rhs)
+    if getattr(M, "shape", None) != (size, size) or size > MAX_DIMENSION:
+        M = as_matrix(M, "solve's matrix", size, size)
+    system, tape = System.of(M, "solve's matrix"), find_tape(rhs)
     if tape is None:
-        return _refined(matrix, inverse, np.atleast_1d(np.asarray(rhs, dtype=float)))
-    rhs = tape.lift(rhs)
-    solution = _refined(matrix, inverse, rhs.matrix)
-    defect = np.abs(matrix @ solution - rhs.matrix)
-    defect += (size + 1) * EPSILON * np.abs(matrix) @ np.abs(solution)
-    # The factor 2 allows for the error of the inverse itself.
-    return Expression(tape, solution, 2 * np.abs(inverse) @ (defect + rhs.error))
-
-
-def _invert(matrix: Array) -> Array:
-    # Equilibrate first: rows or columns in very different units do not make a matrix singular.
-    rows, columns, *_, zero_line = linalg.lapack.dgeequb(matrix)
-    if not zero_line:
-        scaled = rows[:, None] * matrix * columns
-        factors, pivots, zero_pivot = linalg.lapack.dgetrf(scaled)
-        condition, _ = linalg.lapack.dgecon(factors, np.abs(scaled).sum(axis=0).max())
-        if not zero_pivot and condition > _SMALLEST_RECIPROCAL_CONDITION:
-            return columns[:, None] * linalg.lapack.dgetri(factors, pivots)[0] * rows
-    raise ProblemError("solve's matrix is singular, or too close to singular to invert")
-
-
-def _refined(matrix: Array, inverse: Array, rhs: Array) -> Array:
-    solution = inverse @ rhs
-    return solution + inverse @ (rhs - matrix @ solution)
+        return system.solve(np.atleast_1d(np.asarray(rhs, dtype=float)))
+    return tape.record("solve", size, tape.lift(rhs), constant=system)
 
 
 def _length(v: Vector) -> int:
@@ -136,56 +112,8 @@ def _apply(function: Piecewise, v: Vector) -> Vector:
         argument = tape.lift(v)
         if not argument.size:
             return argument.copy()
-        output = tape.apply(function, argument)
-        return output[0] if argument.scalar else output
+        return tape.record(
+            "units", argument.size, argument, constant=function, scalar=argument.scalar
+        )
     plain = np.asarray(v, dtype=float)
     return function(np.atleast_1d(plain)).reshape(plain.shape)
-
-
-def _traced_clip(v: Expression, lower: Expression, upper: Expression) -> Expression:
-    """Clip with as few units as the limits allow.
-
-    Where the two limits move together, or one is infinite, that is one unit around a moving
-    centre. Elsewhere the upper limit takes a second unit.
-    """
-    low, high = lower.matrix[:, 0], upper.matrix[:, 0]
-    if (low == np.inf).any() or (high == -np.inf).any():
-        raise ProblemError("clip's lower limit is +inf or its upper limit is -inf")
-    has_low, has_high = np.isfinite(low), np.isfinite(high)
-    low_motion, high_motion = _motion(lower, has_low), _motion(upper, has_high)
-    mismatch = high_motion - low_motion
-    apart = has_low & has_high & mismatch.matrix.any(axis=1)
-    crossed = ~apart & (low > high)
-    if crossed.any():
-        raise ProblemError(f"clip's lower limit is above its upper in entry {crossed.argmax()}")
-
-    centre = _choose(has_low, low_motion, high_motion)
-    # One centre stands for both limits, so it carries the rounding of both.
-    centre = Expression(v.tape, centre.matrix, centre.error + mismatch.error)
-    clipped = centre + _clip_to_constants(v - centre, low, np.where(apart, np.inf, high))
-    if apart.any():
-        no_floor, ceiling = np.full(len(low), -np.inf), np.where(apart, high, np.inf)
-        clipped = high_motion + _clip_to_constants(clipped - high_motion, no_floor, ceiling)
-    return clipped
-
-
-def _motion(limit: Expression, finite: Mask) -> Expression:
-    """Return a limit without its constant term, and zero where the limit is infinite."""
-    matrix = np.where(finite[:, None], limit.matrix, 0.0)
-    matrix[:, 0] = 0.0
-    return Expression(limit.tape, matrix, np.where(finite[:, None], limit.error, 0.0))
-
-
-def _clip_to_constants(v: Expression, low: Array, high: Array) -> Expression:
-    pinned = low == high
-    limited = (np.isfinite(low) | np.isfinite(high)) & ~pinned
-    result = _choose(pinned, v.tape.lift(np.where(pinned, low, 0.0)), v)
-    if not limited.any():
-        return result
-    units = v.tape.apply(Piecewise.clip(low[limited], high[limited]), v[limited])
-    return _choose(limited, units[np.maximum(np.cumsum(limited) - 1, 0)], result)
-
-
-def _choose(condition: Mask, if_true: Expression, if_false: Expression) -> Expression:
-    both = concatenate(if_true.tape, (if_true, if_false))
-    return both[np.arange(len(condition)) + np.where(condition, 0, len(condition))]

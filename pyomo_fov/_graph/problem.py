@@ -13,7 +13,6 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.rate import Rate
 from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.operations import stack
 
 
@@ -97,11 +96,6 @@ class VerificationProblem:
     def __repr__(self) -> str:
         name = self._origin.algorithm if self._origin else getattr(self.step, "__name__", "step")
         return f"VerificationProblem({name}, {self.parameters.size} parameters)"
-
-
-def problem_hash(problem: VerificationProblem, graph: Graph) -> str:
-    """Prefer the hash of a file's data: the last bits of a graph differ between machines."""
-    return problem._file_hash or graph.fingerprint()
 
 
 def _plain_vector(value: Any) -> Array:

@@ -1,91 +1,18 @@
-"""What `smallest_iterations` and `tune` return."""
+"""What `tune` returns."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_fov._core.result import Result, Verdict, bracket_text, printable
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class IterationLimit:
-    """How many iterations it takes to meet a tolerance on the whole family.
-
-    Attributes:
-        result: The brackets that the answer is read from, each only as tight as it had to be.
-        for_ever: Whether the tolerance is proved met at every K from `stays_met_from` on, past
-            the last K examined too.
-    """
-
-    tolerance: float
-    result: Result
-    for_ever: bool
-
-    @property
-    def iterations(self) -> int | None:
-        """The smallest K that is proved to meet the tolerance, if there is one."""
-        return next((c.iteration for c in self.result if c.upper <= self.tolerance), None)
-
-    @property
-    def at_least(self) -> int:
-        """Every K below this one has a witness that misses the tolerance."""
-        possible = (c.iteration for c in self.result if c.lower <= self.tolerance)
-        return next(possible, len(self.result) + 1)
-
-    @property
-    def minimal(self) -> bool:
-        """Whether `iterations` is found and every smaller K is proved to fail."""
-        return self.iterations == self.at_least
-
-    @property
-    def stays_met_from(self) -> int | None:
-        """The K from which the tolerance is proved met through the last K examined."""
-        last = max((c.iteration for c in self.result if c.upper > self.tolerance), default=0)
-        return last + 1 if last < len(self.result) else None
-
-    @property
-    def stays_met(self) -> bool | None:
-        """Whether it is met from `iterations` through the last K examined; None if not known."""
-        if self.iterations is None:
-            return None
-        if self.stays_met_from == self.iterations:
-            return True
-        later = self.result.certificates[self.iterations :]
-        return False if any(c.lower > self.tolerance for c in later) else None
-
-    @property
-    def verdict(self) -> Verdict:
-        """Whether some K examined meets the tolerance."""
-        if self.iterations is not None:
-            return "verified"
-        return "falsified" if self.at_least > len(self.result) else "undecided"
-
-    def __repr__(self) -> str:
-        return _text(self._sentences(), [self.result])
-
-    def _sentences(self) -> list[str]:
-        goal, last = f"the tolerance {self.tolerance:g}", len(self.result)
-        if self.verdict == "falsified":
-            return [f"No K up to {last} meets {goal}."]
-        fails = f"every K below {self.at_least} fails" if self.at_least > 1 else "none is ruled out"
-        if self.verdict == "undecided":
-            return [f"No K up to {last} is proved to meet {goal}; {fails}."]
-        lines = [f"K={self.iterations} meets {goal}"]
-        lines[0] += ", and no smaller K does." if self.minimal else f"; {fails}."
-        if self.stays_met is False:
-            lines.append("A later K misses it again.")
-        if self.stays_met_from is not None:
-            until = "for ever" if self.for_ever else f"through K={last}, the last examined"
-            lines.append(f"From K={self.stays_met_from} it stays met {until}.")
-        elif self.stays_met is None:
-            lines.append("Whether it stays met is not decided.")
-        return lines
+from pyomo_fov._core.result import Result, bracket_text, printable
+from pyomo_fov._questions.limit import USEFUL, IterationLimit, answer_of, share_text
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Candidate:
-    """One value of a setting, with its brackets. It is judged by the last K."""
+    """One value of a setting, with its brackets. `lower` and `upper` are those of the last K."""
 
     value: Any
     result: Result
@@ -98,37 +25,82 @@ class Candidate:
     def upper(self) -> float:
         return self.result.certificates[-1].upper
 
+    @property
+    def answer(self) -> IterationLimit | None:
+        """The needed, likely and proved K, if the values were compared by a tolerance."""
+        return None if self.result._outlook is None else answer_of(self.result)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Tuning:
-    """Values of a setting, in the order given, compared by their worst case at the last K."""
+    """Values of a setting, in the order given, compared at the last K or by a tolerance."""
 
     setting: str
     candidates: tuple[Candidate, ...]
 
     @property
     def best(self) -> Candidate:
-        """The candidate with the smallest proved bound."""
-        return min(self.candidates, key=lambda candidate: (candidate.upper, candidate.lower))
+        """The candidate with the smallest proved bound, or proved K.
+
+        If no value has a proved K of any use, it is the one with the smallest needed K.
+        """
+        ends = {candidate: _ends(candidate) for candidate in self.candidates}
+        least = min(lower for lower, _ in ends.values())
+        if self._by_tolerance and min(upper for _, upper in ends.values()) > USEFUL * least:
+            return min(ends, key=ends.__getitem__)
+        return min(ends, key=lambda candidate: ends[candidate][::-1])
 
     @property
     def contenders(self) -> tuple[Candidate, ...]:
-        """The candidates that are not proved worse than `best`. More than one is a tie."""
-        bar = self.best.upper
-        return tuple(candidate for candidate in self.candidates if candidate.lower <= bar)
+        """The candidates that are not proved worse than another. More than one is a tie."""
+        bar = min(_ends(candidate)[1] for candidate in self.candidates)
+        return tuple(candidate for candidate in self.candidates if _ends(candidate)[0] <= bar)
+
+    @property
+    def _by_tolerance(self) -> bool:
+        return self.candidates[0].answer is not None
 
     def __repr__(self) -> str:
         best, contenders = self.best, self.contenders
         lines = [f"Worst case at K={len(best.result)} for each {self.setting}:"]
+        title = "best bound"
+        if (answer := best.answer) is not None:
+            lines = [f"Iterations to the tolerance {answer.tolerance:g} for each {self.setting}:"]
+            lines.append(f"{'':>10}  {'needed':>8}{'likely':>8}{'proved':>10}")
+            is_least = answer.iterations == min(_ends(each)[1] for each in self.candidates)
+            title = "best proof" if is_least else "least needed"
         for candidate in self.candidates:
             standing = "worse" if candidate not in contenders else "may be as good"
             if candidate is best:
-                standing = "best" if len(contenders) == 1 else "best bound"
-            bracket = bracket_text(candidate.result.certificates[-1])
-            lines.append(f"{candidate.value!s:>10}  {bracket:<26}{standing}")
-        return _text(lines, [candidate.result for candidate in self.candidates])
+                standing = "best" if len(contenders) == 1 else title
+            value = (
+                f"{candidate.value:g}"
+                if isinstance(candidate.value, float) and self._by_tolerance
+                else candidate.value
+            )
+            lines.append(f"{value!s:>10}  {_cells(candidate):<26}{standing}")
+        if stated := [
+            each.answer.likely for each in self.candidates if each.answer and each.answer.likely
+        ]:
+            lines.append(
+                f"Each likely K is statistical, not a proof: with confidence {stated[0].confidence!r}, "
+                f"at most a share {share_text(max(each.risk for each in stated))} of the parameters misses it."
+            )
+        results = (candidate.result for candidate in self.candidates)
+        warnings = dict.fromkeys(f"Warning: {text}" for each in results for text in each.warnings)
+        return "\n".join(map(printable, [*lines, *warnings]))
 
 
-def _text(lines: list[str], results: list[Result]) -> str:
-    warnings = dict.fromkeys(f"Warning: {text}" for result in results for text in result.warnings)
-    return "\n".join(map(printable, [*lines, *warnings]))
+def _ends(candidate: Candidate) -> tuple[float, float]:
+    """Return the bracket on what is compared: the residual, or the iterations that it takes."""
+    if (answer := candidate.answer) is None:
+        return candidate.lower, candidate.upper
+    return answer.at_least, answer.iterations or math.inf
+
+
+def _cells(candidate: Candidate) -> str:
+    if (answer := candidate.answer) is None:
+        return bracket_text(candidate.result.certificates[-1])
+    likely, proved = answer.likely.iterations if answer.likely else "-", answer.iterations or "-"
+    short = f"{proved:.1e}" if isinstance(proved, int) and proved >= 10**8 else proved
+    return f"{answer.at_least:>8}{likely:>8}{short:>10}  "

@@ -20,8 +20,9 @@ from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.result import Certificate, Result, Status
 from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.simulate import simulate
-from pyomo_fov._graph.trace import trace
+from pyomo_fov._graph.trace import unrolled
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.feasibility import infeasible_at, infeasible_parameter
 from pyomo_fov._problems.lasso import Lasso
@@ -99,11 +100,8 @@ class _Search:
         # The law at the centre is only a guide for the first witnesses: it proves nothing.
         guide = against_law(problem, self._optimum.law_at(domain.centre), chosen)
         self._first = inquiry.glance(guide.problem, iterations, 0.1)
-        self._iterates = trace(
-            measuring(problem, lambda z, x: z[chosen]),
-            len(self._first),
-            inquiry.deadline.share(0.3),
-        )
+        iterates = Recording(measuring(problem, lambda z, x: z[chosen]))
+        self._iterates = unrolled(iterates, len(self._first), inquiry.deadline.share(0.3))
         self._floor = _FLOOR * guide.error
         self._best = [replace(c, lower=0.0) for c in self._first]
         self._offer(self._first)

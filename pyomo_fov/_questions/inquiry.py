@@ -3,30 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.errors import ProblemError, SolverError
-from pyomo_fov._core.result import Certificate, Result, was_interrupted
+from pyomo_fov._core.errors import ProblemError, SolverError, VerificationWarning
+from pyomo_fov._core.result import Certificate, Result, traced_count, was_interrupted
 from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.ledger import Targets
+from pyomo_fov._search.rows import better, settled
+from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import TECHNIQUES
-from pyomo_fov._search.verify import verify
+from pyomo_fov._search.verify import (
+    checked_iterations,
+    default_settings,
+    new_run,
+    one_thread,
+    perform,
+    verify,
+)
+from pyomo_fov._workers.pool import Pool
 
 Item = TypeVar("Item")
 
 _DEFAULTS = {
     name: default
     for name, default in (verify.__kwdefaults__ or {}).items()
-    if name not in ("tolerance", "resume", "_targets")
+    if name not in ("tolerance", "resume")
 }
-_CHEAP = ("witness_search", "affine_forms", "changes")
+_CHEAP = ("witness_search", "affine_forms", "changes", "theory")
+GLANCE = {
+    "strategy": "auto",
+    "without": [name for name in TECHNIQUES if name not in _CHEAP],
+    "workers": 1,
+    "executor": None,
+}
 
 
 class Inquiry:
@@ -40,10 +59,28 @@ class Inquiry:
         limit = self._options.pop("time_limit")
         self.time_limit = None if limit in (None, math.inf) else as_number(limit, "time_limit")
         self.deadline = Deadline(self.time_limit)
-        self.gap = as_number(self._options["gap"], "gap")
-        self.interrupted = False
-        if isinstance(self._options["without"], str):
-            self._options["without"] = [self._options["without"]]
+        plain = dict(self._options)
+        self.executor, self.on_progress = plain.pop("executor"), plain.pop("on_progress")
+        self.settings = default_settings(**plain, time_limit=self.time_limit)
+        require_solver(self.settings.solver, self.settings.solver_options)
+        self.gap, self.interrupted = self.settings.gap, False
+        self.warnings: list[str] = []
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warnings.warn(message, VerificationWarning, stacklevel=2)
+
+    def pool(self) -> Pool:
+        return Pool(self.settings.workers, self.executor, None)
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """End the block on Ctrl-C, and remember that."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
 
     @property
     def over(self) -> bool:
@@ -58,15 +95,33 @@ class Inquiry:
         **options: Any,
     ) -> Result:
         """Work, for a share of the time left, until each K is below `targets(lower)`."""
-        call = partial(
-            verify, problem, iterations, _targets=targets, **{**self._options, **options}
-        )
+        if not isinstance(problem, VerificationProblem):
+            raise ProblemError(f"this needs a VerificationProblem, not a {type(problem).__name__}")
+        count = checked_iterations(problem, iterations)
+
+        def call(seconds: float) -> Result:
+            with one_thread():
+                return perform(self.new_run(Recording(problem), count, seconds, targets, **options))
+
         try:
-            result = call(time_limit=0.0 if self.interrupted else share * self.deadline.remaining)
+            result = call(0.0 if self.interrupted else share * self.deadline.remaining)
         except KeyboardInterrupt:  # it came before there was a result to return
-            self.interrupted, result = True, call(time_limit=0.0)
+            self.interrupted, result = True, call(0.0)
         self.interrupted |= was_interrupted(result)
         return result
+
+    def new_run(
+        self,
+        recording: Recording,
+        count: int,
+        seconds: float,
+        targets: Targets | None,
+        **options: Any,
+    ) -> Run:
+        options = {**self._options, **options}
+        hooks = options.pop("executor"), options.pop("on_progress")
+        settings = default_settings(**options, time_limit=seconds)
+        return new_run(recording, count, settings, Deadline(seconds), *hooks, targets)
 
     def glance(
         self,
@@ -76,9 +131,7 @@ class Inquiry:
         targets: Targets | None = None,
     ) -> Result:
         """Find witnesses and the cheapest bounds, and no more."""
-        costly = [technique for technique in TECHNIQUES if technique not in _CHEAP]
-        quick = {"strategy": "auto", "without": costly, "workers": 1, "executor": None}
-        return self.verify(problem, iterations, share, targets, **quick)
+        return self.verify(problem, iterations, share, targets, **GLANCE)
 
     def take_turns(
         self,
@@ -96,10 +149,10 @@ class Inquiry:
 
     def merged(self, old: Result, new: Result) -> Result:
         """Return the better end of each bracket, from two results for one problem."""
-        both = [self._better(a, b) for a, b in zip(old, new, strict=False)]
+        both = [self.settled(better(a, b)) for a, b in zip(old, new, strict=False)]
         return replace(
             new,
-            problem_hash=max(new, old, key=_traced).problem_hash,
+            problem_hash=max(new, old, key=traced_count).problem_hash,
             certificates=(*both, *new.certificates[len(old) :]),
             notes=tuple(dict.fromkeys(old.notes + new.notes)),
             warnings=tuple(dict.fromkeys(old.warnings + new.warnings)),
@@ -107,8 +160,8 @@ class Inquiry:
 
     def stamped(self, result: Result, **settings: Any) -> Result:
         """Return a result with the time and the settings of the whole question."""
-        given = {name: self._options[name] for name in ("strategy", "workers")}
-        given |= {"without": list(self._options["without"]), "time_limit": self.time_limit}
+        own = self.settings.plain()
+        given = {name: own[name] for name in ("strategy", "workers", "without", "time_limit")}
         certificates = (
             replace(c, status="interrupted") if self.interrupted and not c.closed else c
             for c in result
@@ -127,22 +180,7 @@ class Inquiry:
                 f"a replayed value at K={certificate.iteration} is above a bound from "
                 f"{certificate.method!r}; try another solver, or without=['milp']"
             )
-        if certificate.upper <= (1 + self.gap) * certificate.lower:
-            return replace(certificate, status="closed")
-        if certificate.upper <= certificate.floor:
-            return replace(certificate, status="below_floor")
-        return certificate
-
-    def _better(self, old: Certificate, new: Certificate) -> Certificate:
-        if old.lower > new.lower:
-            new = replace(new, lower=old.lower, x=old.x, start=old.start)
-        if old.upper < new.upper:
-            new = replace(new, upper=old.upper, method=old.method)
-        return self.settled(replace(new, floor=max(old.floor, new.floor)))
-
-
-def _traced(result: Result) -> int:
-    return sum(certificate.method != "untraced" for certificate in result)
+        return settled(certificate, self.gap)
 
 
 def only_at(iteration: int, target: float, lower: Array) -> Array:

@@ -8,36 +8,57 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._algorithms.catalogue import rebuild
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.answers import Candidate, Tuning
+from pyomo_fov._questions.choice import by_iterations, own_grid
 from pyomo_fov._questions.inquiry import Inquiry, only_at
+from pyomo_fov._questions.statistical import Statistical
+from pyomo_fov._search.verify import one_thread
 
 
 def tune(
     problem: VerificationProblem | Callable[[Any], VerificationProblem],
-    values: Iterable[Any],
+    values: Iterable[Any] | None = None,
     iterations: int | None = None,
     *,
     setting: str | None = None,
+    tolerance: float | None = None,
+    risk: float = 0.001,
+    confidence: float = 0.999,
+    samples: Any = None,
     **options: Any,
 ) -> Tuning:
     """Compare values of a setting by their worst-case residual after `iterations` iterations.
+
+    With a `tolerance`, compare them by the needed, likely and proved K of `smallest_iterations`.
 
     A value gets no more work once a witness puts it above another value's proved bound.
 
     Args:
         problem: One made by a built-in algorithm, or a function from a value to a problem.
+        values: For a built-in algorithm, the default is a grid around the problem's own value.
+        risk, confidence, samples: With a tolerance, as for `smallest_iterations`.
         setting: The built-in algorithm's setting to vary, such as `"rho"`; for a function, a label.
         options: As for `verify`. `time_limit` covers the whole call.
     """
     inquiry = Inquiry("tune", options)
+    if values is None:
+        setting, values = own_grid(problem, setting)
     if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
         raise ProblemError("values must be a list of at least one value")
     values = [value.item() if isinstance(value, np.generic) else value for value in values]
     problems = [_problem_for(problem, setting, value) for value in values]
+    if tolerance is not None:
+        asked = (
+            as_number(tolerance, "tolerance"),
+            iterations,
+            Statistical.checked(risk, confidence, samples),
+        )
+        with one_thread():
+            return by_iterations(inquiry, setting or "value", values, problems, *asked)
     if iterations is None and len({each.iterations for each in problems}) > 1:
         raise ProblemError(
             "the problems differ in their iterations; say which K to compare them at"

@@ -10,13 +10,14 @@ from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result, printable, quantity_of
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._questions.limit import IterationLimit, outlook_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from pyomo_fov._questions.answers import Tuning
 
-_PROVED, _REACHED, _BRACKET = "tab:blue", "tab:orange", "tab:gray"
+_PROVED, _REACHED, _BRACKET, _SAMPLED = "tab:blue", "tab:orange", "tab:gray", "tab:green"
 _LARGEST = 1e100  # Matplotlib overflows when it lays out an axis for a run that diverges
 
 
@@ -36,6 +37,39 @@ def plot_brackets(
         ax.axhline(tolerance, color="black", ls=":", label=f"tolerance {tolerance:g}")
     _scale(ax, np.concatenate([lower, upper]))
     _against_iterations(ax)
+    return ax
+
+
+def plot_iterations(answer: IterationLimit, *, ax: Axes | None = None) -> Axes:
+    """Plot the worst run found, the samples and the proved bound, with the three numbers."""
+    if not isinstance(answer, IterationLimit):
+        raise ProblemError("plot_iterations needs an answer of smallest_iterations")
+    ax, result, likely = _axes(ax, "residual"), answer.result, answer.likely
+    ks, lower, upper = np.array([[c.iteration, c.lower, c.upper] for c in result]).T
+    proved = np.vstack([np.c_[ks, upper], np.reshape(outlook_of(result).curve, (-1, 2))])
+    ax.plot(proved[:, 0], _drawable(proved[:, 1]), color=_PROVED, label="proved bound")
+    ax.plot(
+        ks, np.where(lower > 0, _drawable(lower), np.nan), color=_REACHED, label="worst run found"
+    )
+    if likely is not None and likely._spread:
+        marks, low, median, high = _drawable(likely._spread).T
+        label = "samples: median, 5% to 95%"
+        ax.plot(marks, median, color=_SAMPLED, linewidth=1, label=label)
+        ax.fill_between(marks, low, high, color=_SAMPLED, alpha=0.2, linewidth=0)
+    ax.axhline(answer.tolerance, color="black", ls=":", label=f"tolerance {answer.tolerance:g}")
+    for label, count, color in (
+        ("needed", answer.at_least, _REACHED),
+        ("likely (statistical)", likely and likely.iterations, _SAMPLED),
+        ("proved", answer.iterations, _PROVED),
+    ):
+        if count:
+            ax.axvline(count, color=color, ls="--", linewidth=1, label=f"{label}: K={count:,}")
+    _scale(ax, np.concatenate([lower, _drawable(upper)]))
+    if answer.tolerance and ax.get_yscale() == "log":
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3 * answer.tolerance))
+    ax.set_xscale("log")
+    ax.set_xlabel("iterations")
+    ax.legend(fontsize="small", loc="lower left")
     return ax
 
 
@@ -64,15 +98,22 @@ def plot_witness(
 
 
 def plot_tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
-    """Plot the bracket at the last K for each value of the setting."""
+    """Plot the bracket at the last K, or the three numbers, for each value of the setting."""
     best, candidates = tuning.best, tuning.candidates
-    ax = _axes(ax, f"worst-case {quantity_of(best.result)} at K={len(best.result)}")
-    places = np.arange(len(candidates))
-    lower, upper = _drawable([[each.lower, each.upper] for each in candidates]).T
+    places, answers = np.arange(len(candidates)), [c.answer for c in candidates if c.answer]
+    if answers:
+        ax, names = _axes(ax, "iterations"), ("proved", "needed")
+        lower, upper = np.array([[each.at_least, each.iterations or np.nan] for each in answers]).T
+        likely = [each.likely.iterations if each.likely else np.nan for each in answers]
+        ax.plot(places, likely, "o", color=_SAMPLED, label="likely (statistical)")
+    else:
+        ax = _axes(ax, f"worst-case {quantity_of(best.result)} at K={len(best.result)}")
+        names = "upper bound (proved)", "lower bound (reached)"
+        lower, upper = _drawable([[each.lower, each.upper] for each in candidates]).T
     ax.vlines(places, lower, upper, color=_BRACKET, linewidth=1)
-    ax.plot(places, upper, "v", color=_PROVED, label="upper bound (proved)")
-    ax.plot(places, lower, "^", color=_REACHED, label="lower bound (reached)")
-    if best.upper < _LARGEST:
+    ax.plot(places, upper, "v", color=_PROVED, label=names[0])
+    ax.plot(places, lower, "^", color=_REACHED, label=names[1])
+    if not answers and best.upper < _LARGEST:
         ax.axhline(best.upper, color="black", ls=":", label="best bound")
     labels = [f"{c.value:g}" if isinstance(c.value, float) else str(c.value) for c in candidates]
     ax.set_xticks(places, map(printable, labels), parse_math=False)

@@ -21,6 +21,9 @@ def save_csv(result: Result | Tuning, path: str | os.PathLike[str]) -> None:
     """Write a row for each K with its bracket and worst parameter; of a tuning, for each value."""
     if isinstance(result, Result):
         header, rows = [*_COLUMNS, *entry_names(result)], [_row(c) for c in result]
+    elif hasattr(result, "candidates") and result.best.answer:
+        header = [result.setting, "needed", "likely", "risk", "confidence", "proved"]
+        rows = [[each.value, *_numbers(each.answer)] for each in result.candidates]
     elif hasattr(result, "candidates"):
         header = [result.setting, *_COLUMNS, *entry_names(result.best.result)]
         rows = [[each.value, *_row(c)] for each in result.candidates for c in each.result]
@@ -35,6 +38,12 @@ def save_csv(result: Result | Tuning, path: str | os.PathLike[str]) -> None:
 
 def _row(certificate: Certificate) -> list[Any]:
     return [*(getattr(certificate, column) for column in _COLUMNS), *certificate.x.tolist()]
+
+
+def _numbers(answer: Any) -> list[Any]:
+    likely = answer.likely
+    statement = [likely.iterations, likely.risk, likely.confidence] if likely else [""] * 3
+    return [answer.at_least, *statement, answer.iterations or ""]
 
 
 def _cell(value: Any) -> Any:

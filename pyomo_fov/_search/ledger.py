@@ -104,12 +104,8 @@ class Ledger:
         """For each iteration, the bound that is good enough."""
         if self._own_targets is not None:
             return np.maximum(self._own_targets(self.lower), self.floor)
-        if self._settings.tolerance is None:
-            return np.maximum((1 + self._settings.gap) * self.lower, self.floor)
-        targets = np.full(len(self.lower), np.inf)
-        if self.lower[-1] <= self._settings.tolerance:
-            targets[-1] = self._settings.tolerance
-        return targets
+        targets = self._settings.targets(self.lower)
+        return np.maximum(targets, self.floor) if self._settings.tolerance is None else targets
 
     @property
     def open(self) -> Mask:

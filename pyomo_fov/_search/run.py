@@ -2,38 +2,45 @@
 
 from __future__ import annotations
 
-import dataclasses
 import platform
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Executor
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import VerificationWarning
-from pyomo_fov._core.result import Result, Status
+from pyomo_fov._core.result import Result, Status, traced_count
 from pyomo_fov._core.version import VERSION
 from pyomo_fov._graph.graph import Graph
-from pyomo_fov._graph.problem import VerificationProblem, problem_hash
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._graph.trace import problem_hash
 from pyomo_fov._milp.solvers import SOLVER_MODULES
 from pyomo_fov._search.ledger import Ledger, Targets
+from pyomo_fov._search.rows import Rows
 from pyomo_fov._search.settings import Settings
+from pyomo_fov._theory.theory import Claim, Theory
 
+_MANY_ITERATIONS = 100
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 
 class Run:
-    """A strategy narrows `enclosure`, writes to `ledger`, and calls `report` as it goes."""
+    """A strategy narrows `enclosure`, writes to `ledger`, and calls `report` as it goes.
+
+    Those cover the iterations of `graph`. Any later ones are in `rows`.
+    """
 
     def __init__(
         self,
-        problem: VerificationProblem,
+        recording: Recording,
         iterations: int,
         graph: Graph,
         domain: Domain,
@@ -43,23 +50,50 @@ class Run:
         on_progress: Callable[[Result], None] | None,
         targets: Targets | None = None,
     ) -> None:
-        self.problem, self.graph, self.domain = problem, graph, domain
+        self.recording, self.problem, self.iterations = recording, recording.problem, iterations
+        self.graph, self.domain = graph, domain
         self.settings, self.deadline, self.executor = settings, deadline, executor
-        self.notes = list(problem.notes)
+        self.notes = list(self.problem.notes)
         self.warnings: list[str] = []
         self.statistics: defaultdict[str, float] = defaultdict(int)
         self.solver_failed = False
+        self.looks_far = iterations >= _MANY_ITERATIONS  # with long runs, and tails on pieces
         self.rng = np.random.default_rng(settings.seed)
-        self.ledger = Ledger(graph, domain, settings, deadline, self.warn, targets)
+        self.theory: Theory | None = None
+        self.root_claims: list[Claim] = []
+        self.piece_claims: list[Claim] = []
+        self.rows = Rows(recording.opening, domain.centre, settings.gap, self.warn)
+        self.targets = targets or settings.targets
+        own = self._unrolled_targets if graph.iterations < iterations else targets
+        self.ledger = Ledger(graph, domain, settings, deadline, self.warn, own)
         self.enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
-        self._iterations, self._on_progress = iterations, on_progress
-        self._next_report = Deadline(0)
-        self._hash = problem_hash(problem, graph)
+        self._on_progress, self._next_report = on_progress, Deadline(0)
+        self._hash = cache(partial(problem_hash, recording))
 
     @property
     def over(self) -> bool:
-        """Whether the question is answered or the time is up."""
+        """Whether the unrolled iterations need no more work, or the time is up."""
         return self.deadline.passed or self.ledger.finished
+
+    @property
+    def claims(self) -> list[Claim]:
+        return self.root_claims + self.piece_claims
+
+    @property
+    def lower(self) -> Array:
+        return np.append(
+            self.ledger.lower, self.rows.lower(self.iterations)[self.graph.iterations :]
+        )
+
+    @property
+    def upper(self) -> Array:
+        self.rows.claims, unrolled = self.claims, self.ledger.upper.max(axis=1)
+        return np.append(unrolled, self.rows.upper(self.iterations)[len(unrolled) :])
+
+    @property
+    def last_is_open(self) -> bool:
+        goal = max(self.targets(self.lower)[-1], self.ledger.floor[-1])
+        return not self.deadline.passed and bool(self.upper[-1] > goal)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -69,41 +103,47 @@ class Run:
     def report(self) -> None:
         """Hand the brackets so far to the caller, unless that has just been done."""
         if self._on_progress is not None and self._next_report.passed:
+            clock = Deadline()
             self._on_progress(self.result("open"))
-            self._next_report = Deadline(_SECONDS_BETWEEN_REPORTS)
+            self._next_report = pause_after(clock)
 
     def result(self, reason: Status) -> Result:
-        certificates = self.ledger.certificates(reason)
-        x, start = self.graph.split(self.domain.centre)
-        certificates += [
-            dataclasses.replace(
-                certificates[0],
-                iteration=k + 1,
-                lower=0.0,
-                upper=np.inf,
-                x=x,
-                start=start,
-                status=reason,
-                method="untraced",
-            )
-            for k in range(len(certificates), self._iterations)
-        ]
+        certificates, notes = self.ledger.certificates(reason), []
+        if len(certificates) < self.iterations:
+
+            def statuses(lower: Array, upper: Array) -> list[Status]:
+                return [reason if wanted else "open" for wanted in upper > self.targets(lower)]
+
+            rows, count = self.rows, len(certificates)
+            rows.known, rows.claims = certificates + rows.known[count:], self.claims
+            later, notes = rows.certificates(self.iterations, self.deadline.elapsed, statuses)
+            certificates = certificates + later[count:]
         names = self.problem.parameter_names
         return Result(
             certificates=tuple(certificates),
-            settings={**dataclasses.asdict(self.settings), "without": list(self.settings.without)},
-            problem_hash=self._hash,
+            settings=self.settings.plain(),
+            problem_hash=self._hash(traced_count(certificates)),
             seconds=self.deadline.elapsed,
-            versions=_versions(self.settings.solver),
+            versions=versions(self.settings.solver),
             parameter_names=None if names is None else tuple(names),
-            notes=tuple(self.notes),
+            notes=tuple(dict.fromkeys(self.notes + notes)),
             warnings=tuple(self.warnings),
             statistics=dict(self.statistics),
         )
 
+    def _unrolled_targets(self, lower: Array) -> Array:
+        later = self.rows.reached.lower[len(lower) : self.iterations]
+        whole = np.concatenate([lower, later, np.zeros(self.iterations - len(lower) - len(later))])
+        return self.targets(whole)[: len(lower)]
+
+
+def pause_after(report: Deadline) -> Deadline:
+    """Return when the next report is due. A long table must not take up the run's time."""
+    return Deadline(max(_SECONDS_BETWEEN_REPORTS, 10 * report.elapsed))
+
 
 @cache
-def _versions(solver: str) -> dict[str, str]:
+def versions(solver: str) -> dict[str, str]:
     found = {"pyomo_fov": VERSION, "python": platform.python_version()}
     for package in dict.fromkeys(("numpy", "scipy", "pyomo", "highspy", SOLVER_MODULES[solver])):
         try:

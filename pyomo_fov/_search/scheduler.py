@@ -13,14 +13,14 @@ import numpy as np
 from pyomo_fov._search.costs import overhead, sweep_cost
 from pyomo_fov._search.exact import enumerate_piece, solve_piece
 from pyomo_fov._search.frontier import Frontier
+from pyomo_fov._search.largest import search_witnesses
 from pyomo_fov._search.ledger import FLOOR
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
-from pyomo_fov._search.pool import Lost, Pool
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.splitting import split_pieces
 from pyomo_fov._search.theory import extend_by_theory
 from pyomo_fov._search.whole_set import WholeSetSolves
-from pyomo_fov._search.witness import search_witnesses
+from pyomo_fov._workers.pool import Lost, Pool
 
 _LANE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
 _BATCH_COST = 0.12

@@ -14,12 +14,12 @@ from pyomo_fov._milp.maximum import prove_maximum
 from pyomo_fov._milp.norm import Norm
 from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.tightening import Tightening
+from pyomo_fov._search.largest import search_witnesses
 from pyomo_fov._search.ledger import METHODS
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import Settings
 from pyomo_fov._search.solver_tasks import goal_of
 from pyomo_fov._search.theory import narrow_by_theory
-from pyomo_fov._search.witness import search_witnesses
 
 _WITNESS_ROUNDS = 10
 

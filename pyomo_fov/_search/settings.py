@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from pyomo_fov._core.arrays import as_count, as_number
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_count, as_number
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._milp.solvers import SOLVER_MODULES
 
@@ -46,6 +48,19 @@ class Settings:
     def uses(self, technique: str) -> bool:
         assert technique in TECHNIQUES, technique
         return technique not in self.without
+
+    def plain(self) -> dict[str, Any]:
+        """Return the settings as JSON values."""
+        return {**asdict(self), "without": list(self.without)}
+
+    def targets(self, lower: Array) -> Array:
+        """Return the bound that is good enough for each K; infinity where none is needed."""
+        if self.tolerance is None:
+            return (1 + self.gap) * lower
+        targets = np.full(len(lower), np.inf)
+        if lower[-1] <= self.tolerance:
+            targets[-1] = self.tolerance
+        return targets
 
 
 def checked_settings(

@@ -1,4 +1,4 @@
-"""Put a rate to work in a run.
+"""Put the rates to work in a run.
 
 A user's rate is not proved, so it never narrows the enclosure, on which all other methods build.
 It writes only to the ledger, which labels such bounds and can drop them again.
@@ -6,65 +6,94 @@ It writes only to the ledger, which labels such bounds and can drop them again.
 
 from __future__ import annotations
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._search.run import Run
-from pyomo_fov._theory.contraction import NoRate
-from pyomo_fov._theory.decay import Decay, Decayed
-from pyomo_fov._theory.rates import contraction_of
+from pyomo_fov._theory.averaged import for_ever
+from pyomo_fov._theory.decay import Decay, Moves
+from pyomo_fov._theory.theory import Claim, Theory
 
-_LARGEST_STATE = 600  # a rate takes dense factorisations, which no time limit can interrupt
-_USER_RATE_NOTE = (
-    'Bounds with the method "user_rate" rest on the rate given with the problem, which was tested '
-    "by simulation but not proved."
-)
-_prepared: WeakKeyDictionary[Run, Decay | None] = WeakKeyDictionary()
+_LOOSE = 2  # a bound within this many times its lower end cannot gain from a rate
 
 
 def narrow_by_theory(run: Run, k: int) -> None:
     """Narrow state `k + 1` and the residual of stage `k`, after its interval propagation."""
-    decay = _decay(run)
-    if decay is None:
-        return
-    if run.problem.rate is not None:
-        _prove(run, decay, "user_rate", k + 1)
-        return
-    decayed = _prove(run, decay, "theory", k + 1)
-    old, new = run.enclosure.states[k], run.enclosure.states[k + 1]
-    lower = np.nextafter(old.lower - decayed.moves[k], -np.inf)
-    upper = np.nextafter(old.upper + decayed.moves[k], np.inf)
-    improved = (lower > new.lower) | (upper < new.upper)
-    run.statistics[f"theory_share_{k + 1}"] = improved.mean().item()
-    new.narrow(lower, upper)
-    run.enclosure.residuals[k].narrow(-decayed.residuals[k], decayed.residuals[k])
+    theory = theory_of(run)
+    for method, decay in theory.decays if theory else ():
+        moves, residuals = _prove(run, decay, method, k + 1)
+        if method == "user_rate" or decay.loop.steady.exact:
+            continue
+        old, new = run.enclosure.states[k], run.enclosure.states[k + 1]
+        move = decay.last_move(moves, residuals[k])
+        lower, upper = (
+            np.nextafter(old.lower - move, -np.inf),
+            np.nextafter(old.upper + move, np.inf),
+        )
+        improved = (lower > new.lower) | (upper < new.upper)
+        share = f"theory_share_{k + 1}"
+        run.statistics[share] = max(run.statistics[share], improved.mean().item())
+        new.narrow(lower, upper)
+        run.enclosure.residuals[k].narrow(-residuals[k], residuals[k])
 
 
 def extend_by_theory(run: Run) -> None:
     """Turn what is proved at each K into bounds for every later K."""
-    decay, count = _decay(run), run.graph.iterations
-    if decay is None:
+    ledger, count = run.ledger, run.graph.iterations
+    loose = (ledger.open & (ledger.upper > _LOOSE * ledger.lower[:, None])).any()
+    if not (loose or run.theory or run.problem.rate or count < run.iterations):
         return
-    if run.problem.rate is not None:
-        _prove(run, decay, "user_rate", count)
+    if (theory := theory_of(run)) is None:
         return
-    _prove(run, decay, "theory", count)
+    run.root_claims = claims_of(run, theory)
+    for claim in run.claims:
+        bounds = claim.bound.at(np.arange(1.0, count + 1))[:, None]
+        _record(run, claim, np.broadcast_to(bounds, (count, run.graph.residual_size)))
+
+
+def claims_of(run: Run, theory: Theory) -> list[Claim]:
+    """Return the tails that follow from the run's bounds, each under the method that it needs."""
+    count = run.graph.iterations
+    claims = theory.claims(lambda method, decay: _prove(run, decay, method, count)[0])
+    claims += for_ever(theory, lambda decay: _prove(run, decay, "theory", count)[0])
     if (_known(run, "milp") < _known(run, "theory")).any():
-        _prove(run, decay, "milp", count)
+        for method, decay in theory.decays:
+            if method == "theory":
+                tail = decay.tail(_prove(run, decay, "milp", count)[0], theory.through)
+                claims.append(Claim(tail, "milp", decay.loop.steady.exact))
+    return claims
 
 
-def _prove(run: Run, decay: Decay, method: str, count: int) -> Decayed:
+def theory_of(run: Run) -> Theory | None:
+    if not run.settings.uses("theory"):
+        return None
+    if run.theory is None and not run.deadline.passed:
+        count, tolerance = run.iterations, run.settings.tolerance
+        run.theory = Theory(
+            run.recording, run.domain, count, count, tolerance, run.deadline.share(0.7)
+        )
+    if run.theory and run.problem.rate is not None and run.theory.stated is None:
+        run.warn(f"the rate was not used: {run.theory.refusal}")
+    return run.theory
+
+
+def _prove(run: Run, decay: Decay, method: str, count: int) -> tuple[Moves, Array]:
     """Carry forward the first bounds that assume no more than `method`, under that name."""
     known = _known(run, method)[:count]
-    decayed = decay.carry(run.enclosure, known, count)
-    gained = np.where(decayed.residuals < known, decayed.residuals, np.inf)
+    moves = decay.moves(run.enclosure, known)
+    residuals = decay.residuals(moves)
+    _record(run, Claim(decay.tail(moves, count), method, decay.loop.steady.exact), residuals)
+    return moves, np.minimum(residuals, known)
+
+
+def _record(run: Run, claim: Claim, bounds: Array) -> None:
+    count = len(bounds)
+    if claim.exact:  # a replay is rounded, and must not seem to contradict it
+        bounds = np.maximum(bounds, run.ledger.floor[:count, None])
+    gained = np.where(bounds < _known(run, claim.method)[:count], bounds, np.inf)
     if np.isfinite(gained).any():
-        run.ledger.prove(method, np.hstack([gained, gained]), slice(count))
-        if method == "user_rate" and _USER_RATE_NOTE not in run.notes:
-            run.notes.append(_USER_RATE_NOTE)
-    return decayed
+        run.ledger.prove(claim.method, np.hstack([gained, gained]), slice(count))
+        run.notes += [note for note in claim.notes if note not in run.notes]
 
 
 def _known(run: Run, method: str) -> Array:
@@ -72,18 +101,3 @@ def _known(run: Run, method: str) -> Array:
     rise, fall = np.hsplit(run.ledger.upper_through(method), 2)
     residuals = run.enclosure.residuals
     return np.maximum(np.minimum(rise, residuals.upper), np.minimum(fall, -residuals.lower))
-
-
-def _decay(run: Run) -> Decay | None:
-    if not run.settings.uses("theory") or (run.deadline.passed and run not in _prepared):
-        return None
-    if run not in _prepared:
-        try:
-            if run.graph.state_size > _LARGEST_STATE:
-                raise NoRate(f"the state has more than {_LARGEST_STATE} entries")
-            _prepared[run] = Decay(run.graph, contraction_of(run.problem, run.graph, run.domain))
-        except NoRate as reason:
-            _prepared[run] = None
-            if run.problem.rate is not None:
-                run.warn(f"the rate was not used: {reason}")
-    return _prepared[run]

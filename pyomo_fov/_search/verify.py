@@ -2,27 +2,37 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._core.arrays import as_count
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.result import Certificate, Result, Status
-from pyomo_fov._graph.problem import VerificationProblem, problem_hash
-from pyomo_fov._graph.trace import confirm, trace
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.result import Certificate, Result, Status, traced_count
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._graph.trace import confirm, has_hash, unrolled
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.feasibility import infeasibility_warning
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.auto import run_auto
+from pyomo_fov._search.far import run_to_the_end
 from pyomo_fov._search.ledger import METHODS, Targets
 from pyomo_fov._search.run import Run
-from pyomo_fov._search.settings import checked_settings
+from pyomo_fov._search.settings import Settings, checked_settings
+from pyomo_fov._search.theory import extend_by_theory
 
+_MOST_UNROLLED = 10_000
+_SHARE_FOR_A_PASS = 0.03  # of the time
 _SECONDS_TO_CONFIRM = 0.2
 _SECONDS_TO_LOAD_PYOMO = 2.5
 
@@ -43,7 +53,6 @@ def verify(
     seed: int = 0,
     resume: Result | None = None,
     on_progress: Callable[[Result], None] | None = None,
-    _targets: Targets | None = None,
 ) -> Result:
     """Bracket the worst-case residual after each of `K = 1..iterations` iterations.
 
@@ -77,32 +86,79 @@ def verify(
     deadline = Deadline(settings.time_limit)
     if not isinstance(problem, VerificationProblem):
         raise ProblemError(f"verify needs a VerificationProblem, not a {type(problem).__name__}")
+    iterations = checked_iterations(problem, iterations)
+    require_solver(solver, solver_options)
+    with one_thread():
+        run = new_run(Recording(problem), iterations, settings, deadline, executor, on_progress)
+        if resume is not None:
+            take_over(run, resume)
+        return perform(run)
+
+
+def default_settings(**changes: Any) -> Settings:
+    """Return the settings that `verify` would have with these arguments."""
+    defaults = verify.__kwdefaults__ or {}
+    return checked_settings(
+        **{field.name: defaults[field.name] for field in fields(Settings)} | changes
+    )
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The products here are too small for BLAS threads to pay; more cores go to `workers`."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def checked_iterations(problem: VerificationProblem, iterations: int | None) -> int:
     iterations = problem.iterations if iterations is None else iterations
     if iterations is None:
         raise ProblemError("iterations is missing: say how many iterations to verify")
-    require_solver(solver, solver_options)
+    return as_count(iterations, "iterations", MAX_ITERATIONS)
 
-    # The products here are too small for BLAS threads to pay; more cores go to `workers`.
-    with threadpool_limits(1, user_api="blas"):
-        graph = trace(problem, iterations, deadline.share(0.5), least=len(_traced(resume)))
-        domain = domain_of(problem, graph)
-        run = Run(
-            problem, iterations, graph, domain, settings, deadline, executor, on_progress, _targets
-        )
-        if resume is not None:
-            _take_over(run, resume)
-        try:
-            confirm(problem, graph, domain.sample(run.rng, 1)[:, 0], deadline.share(0.3))
-            propagate_intervals(graph, run.enclosure)
-            run.ledger.prove_enclosure("interval", run.enclosure)
-            spare = deadline.share(0.2 if deadline.remaining > _SECONDS_TO_LOAD_PYOMO else 0.0)
-            if message := infeasibility_warning(problem, domain, spare):
-                run.warn(message)
-            _strategy(strategy)(run)
-            confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
-        except KeyboardInterrupt:
-            return run.result("interrupted")
-        return run.result(_why_open(run, iterations))
+
+def new_run(
+    recording: Recording,
+    iterations: int,
+    settings: Settings,
+    deadline: Deadline,
+    executor: Executor | None = None,
+    on_progress: Callable[[Result], None] | None = None,
+    targets: Targets | None = None,
+) -> Run:
+    """Unroll as many iterations as the bounds could get through in the time."""
+    affordable = _SHARE_FOR_A_PASS * deadline.remaining / stage_seconds(recording)
+    count = int(min(iterations, _MOST_UNROLLED, max(affordable, 1)))
+    graph = unrolled(recording, count, deadline.share(0.5))
+    domain = domain_of(recording.problem, graph)
+    return Run(
+        recording, iterations, graph, domain, settings, deadline, executor, on_progress, targets
+    )
+
+
+def stage_seconds(recording: Recording) -> float:
+    """Guess what one cheap pass over one unrolled iteration takes."""
+    return 1e-4 + 4e-9 * math.prod(recording.stage_size)
+
+
+def perform(run: Run, *, warn_if_infeasible: bool = True) -> Result:
+    problem, graph, domain, deadline = run.problem, run.graph, run.domain, run.deadline
+    try:
+        confirm(problem, graph, domain.sample(run.rng, 1)[:, 0], deadline.share(0.3))
+        propagate_intervals(graph, run.enclosure)
+        run.ledger.prove_enclosure("interval", run.enclosure)
+        if graph.iterations < run.iterations:
+            run_to_the_end(run, deadline.share(0.6))
+            run.report()
+            extend_by_theory(run)
+        spare = deadline.share(0.2 if deadline.remaining > _SECONDS_TO_LOAD_PYOMO else 0.0)
+        if warn_if_infeasible and (message := infeasibility_warning(problem, domain, spare)):
+            run.warn(message)
+        _strategy(run.settings.strategy)(run)
+        if graph.iterations < run.iterations:
+            extend_by_theory(run)
+        confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
+    except KeyboardInterrupt:
+        return run.result("interrupted")
+    return run.result(_why_open(run))
 
 
 def _strategy(name: str) -> Callable[[Run], None]:
@@ -113,31 +169,36 @@ def _strategy(name: str) -> Callable[[Run], None]:
     return sequential.run_paper if name == "paper" else sequential.run_vanilla
 
 
-def _traced(result: Result | None) -> list[Certificate]:
-    return [certificate for certificate in result or () if certificate.method != "untraced"]
-
-
-def _take_over(run: Run, earlier: Result) -> None:
+def take_over(run: Run, earlier: Result) -> None:
     """Start from the witnesses and bounds of an earlier result."""
-    known = _traced(earlier)
-    if len(known) > run.graph.iterations:
-        raise ProblemError(
-            f"resume holds {len(known)} iterations but this run has {run.graph.iterations}, "
-            "so some would be lost; raise iterations"
-        )
-    if earlier.problem_hash != problem_hash(run.problem, run.graph.first(len(known))):
-        raise ProblemError("resume is the result of a different problem")
-    run.ledger.offer(np.array([run.graph.join(c.x, c.start) for c in known]).T)
+    known = certificates_to_resume(run.recording, earlier, run.iterations)
+    first = known[: run.graph.iterations]
+    run.ledger.offer(np.unique([run.graph.join(c.x, c.start) for c in first], axis=0).T)
     for method in METHODS:
-        rows = [c.iteration - 1 for c in known if c.method == method]
+        rows = [c.iteration - 1 for c in first if c.method == method]
         if rows:
             run.ledger.prove(method, np.array([[known[k].upper] for k in rows]), rows)
+    run.rows.known = known
     run.notes += [note for note in earlier.notes if note not in run.notes]
 
 
-def _why_open(run: Run, iterations: int) -> Status:
-    if run.deadline.passed or run.graph.iterations < iterations:
-        return "time_limit"
+def certificates_to_resume(recording: Recording, earlier: Result, most: float) -> list[Certificate]:
+    if not isinstance(earlier, Result):
+        raise ProblemError(f"resume must be a Result, not a {type(earlier).__name__}")
+    known = list(earlier.certificates[: traced_count(earlier)])
+    if len(known) > most:
+        raise ProblemError(
+            f"resume holds {len(known)} iterations but this run has {most}, "
+            "so some would be lost; raise iterations"
+        )
+    if not has_hash(recording, len(known), earlier.problem_hash):
+        raise ProblemError("resume is the result of a different problem")
+    return known
+
+
+def _why_open(run: Run) -> Status:
+    if run.deadline.passed or run.graph.iterations < run.iterations:
+        return "time_limit" if run.deadline.remaining < math.inf else "open"
     if run.solver_failed:
         return "solver_failed"
     return "open" if run.settings.without else "precision_limit"

@@ -7,151 +7,139 @@ user's are treated alike. Tables have a row for each stage and hold bounds on ab
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._graph.graph import Graph
-from pyomo_fov._graph.trace import stage_rounding
-from pyomo_fov._theory.contraction import Contraction
-from pyomo_fov._theory.fit import PAD, BoxNorm, Fit, Source
+from pyomo_fov._rates.contraction import Contraction
+from pyomo_fov._rates.fit import PAD, BoxNorm, Fit, Source
+from pyomo_fov._rates.loop import at_size, with_error
+from pyomo_fov._theory.tails import Pace, Tails, tails_after
 
-_SWEEPS = 3
 _GUESSES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Decayed:
-    """Bounds on each entry of the known moves and residuals, and on each residual's norm."""
+class Moves:
+    """Bounds on the length of each move, infinite before the steady stage, and on all states."""
 
-    moves: Array
-    residuals: Array
-    norms: Array
+    lengths: Array
+    size: float
 
 
 class Decay:
-    """A rate, prepared for one graph whose stages repeat.
+    """A contraction, prepared for carrying bounds."""
 
-    Each move has two *sizes*: its length, and the length of its light entries alone.
-    """
-
-    def __init__(self, graph: Graph, contraction: Contraction) -> None:
-        self._graph, self._stage, self._rate = graph, graph.stages[-1], contraction
-        self._kept = kept = contraction.kept
-        state, residual = self._stage.state.dense(), self._stage.residual.dense()
-        move = state - np.eye(graph.state_size, self._stage.width, graph.state_signals.start)
-        weighted, light = contraction.metric @ move, slice(contraction.light.count)
-        state_error, residual_error = (
-            affine.noise(np.eye(affine.width))
-            for affine in (self._stage.state, self._stage.residual)
-        )
-        source = Source(residual, residual_error)
-        self._to_residual = Fit(residual, Source(move[kept], state_error[kept]))
-        self._to_move = Fit(move[kept], source)
-        self._to_length = Fit(weighted, source)
-        self._to_ahead = None
-        if contraction.ahead is not None:
-            self._to_ahead = Fit(contraction.ahead @ move, source)
-
-        # The next move, as far as it is a linear map of the new state.
-        states = graph.state_signals
-        following = weighted[:, states] @ state
-        following[:, : states.start] += weighted[:, : states.start]
-        blur = 2 * np.abs(weighted[:, states]) @ state_error
-        blur[:, states.stop :] += np.abs(weighted[:, states.stop :])
-        parts = slice(None), light
-        self._to_next = [Fit(following[rows], source, blur[rows]) for rows in parts]
-        self._of_moves = [BoxNorm(contraction.metric[rows][:, kept]) for rows in parts]
-
-        # How large each entry of a move and of the residual can be, for each unit of either size.
-        unit_ball = np.linalg.inv(contraction.inner[:, kept])
-        balls = unit_ball[:, light.stop :], unit_ball[:, light]
-        self._move_gains, self._residual_gains = (
-            PAD * np.array([np.linalg.norm(matrix @ ball, axis=1) for ball in balls])
-            for matrix in (np.eye(len(unit_ball)), self._to_residual.matrix)
-        )
+    def __init__(self, contraction: Contraction) -> None:
+        self.contraction, self.loop = contraction, contraction.loop
+        self._first = self.loop.steady.first
+        self._of_box = BoxNorm(self.loop.basis)
 
     @property
     def bounds_residual(self) -> bool:
         """Whether the residual is a linear map of the move, and so vanishes with it."""
-        return self._to_residual.is_exact
+        return self.loop.to_residual.is_exact
 
-    def carry(self, enclosure: Enclosure, residuals: Array, horizon: int) -> Decayed:
-        """Tighten bounds on the first residuals, and continue them through `horizon` stages."""
-        first, kept, known = self._rate.first, self._kept, len(residuals)
-        moves, norms = np.full((known, len(kept)), np.inf), np.full(horizon, np.inf)
-        decayed = Decayed(moves, residuals.copy(), norms)
+    def moves(self, enclosure: Enclosure, residuals: Array, lengths: Array | None = None) -> Moves:
+        """Bound the moves of as many stages as there are rows of bounds on the residuals."""
+        first, known = self._first, len(residuals)
+        states, found = enclosure.states[first : known + 1], np.full(known, np.inf)
         if known <= first:
-            return decayed
-        states = enclosure.states[first : known + 1, kept]
-        x = enclosure.inputs[: self._graph.parameter_size].magnitude
-        # Rounding grows with the iterates, and they grow by the moves. So guess how far they
-        # travel, and accept the guess once the bounds that follow from it stay within it.
-        guess, state = np.zeros(kept.sum()), np.zeros(len(kept))  # what is not kept is never read
+            return Moves(found, np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
+            sizes = np.fmin(self._of_box(states.magnitude), np.inf)
+            given = np.fmin(self._of_box(PAD * largest_moves(states)), np.inf)
+            if lengths is not None:
+                shared = lengths[first:known]
+                given[: len(shared)] = np.fmin(given[: len(shared)], shared)
+            # Rounding grows with the iterates, and they grow by the moves. So guess their size,
+            # and accept the guess once the bounds that follow from it stay within it.
+            guess = 0.0
             for _ in range(_GUESSES):
-                state[kept] = states[0].magnitude + guess
-                magnitudes = self._magnitudes(x, state)
-                swept, travel = self._sweep(states, residuals[first:], magnitudes, horizon - first)
-                if (travel <= guess).all():
-                    moves[first:, kept], norms[first:] = swept.moves, swept.norms
-                    decayed.residuals[first:] = swept.residuals
-                    break
-                guess = 2 * travel
-        return decayed
+                carried = self._lengths(given, residuals[first:], guess)
+                gone = PAD * np.append(0.0, np.cumsum(carried))
+                size = PAD * (np.minimum.accumulate(sizes - gone / PAD**2) + gone).max()
+                if size <= guess:
+                    found[first:] = carried
+                    return Moves(found, guess)
+                guess = 1.5 * size
+        return Moves(found, np.inf)
 
-    def _sweep(
-        self, states: Interval, residuals: Array, magnitudes: Array, horizon: int
-    ) -> tuple[Decayed, Array]:
-        """Return bounds that hold while no signal is above its magnitude, and the moves' sum."""
-        rate, known = self._rate, len(residuals)
-        rounding = stage_rounding(self._stage, magnitudes)
-        of_state, of_residual = np.split(rounding, [self._graph.state_size])
-        slacks, of_state = rate.slacks(of_state), of_state[self._kept]
+    def residuals(self, moves: Moves) -> Array:
+        """Bound each entry of each residual."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            floor = at_size(self.loop.residual_noise, moves.size)
+            return np.fmin(moves.lengths[:, None] * self.loop.to_residual.gains + floor, np.inf)
 
-        moves = PAD * largest_moves(states)
-        _lower(moves, self._to_move.entries(residuals, magnitudes, of_residual) + of_state)
-        sizes = np.full((2, horizon), np.inf)
-        sizes[0] = rate.lengths_from_radius(horizon, slacks[0])
-        for size, delay, fit in (
-            (0, 0, self._to_length),
-            (0, 1, self._to_ahead),
-            (0, 1, self._to_next[0]),
-            (1, 1, self._to_next[1]),
-        ):
-            if fit is not None:
-                found = fit.norms(residuals, magnitudes, of_residual) + slacks[size]
-                _lower(sizes[size, delay : known + delay], found[: horizon - delay])
+    def last_move(self, moves: Moves, residual: Array) -> Array:
+        """Bound each entry of the change in the state over the last stage."""
+        loop, state_size = self.loop, len(self.loop.lift)
+        if len(moves.lengths) <= self._first:
+            return np.full(state_size, np.inf)
+        with np.errstate(invalid="ignore", over="ignore"):
+            magnitudes = at_size(loop.magnitudes, moves.size)
+            of_state, of_residual = np.split(at_size(loop.rounding, moves.size), [state_size])
+            from_residual, from_move = self._to_full_move
+            off = from_move.error(magnitudes, at_size(loop.move_noise, moves.size))
+            bounds = np.fmin(
+                from_residual.entries(residual, magnitudes, of_residual),
+                from_move.gains * moves.lengths[-1] + off,
+            )
+            if len(moves.lengths) > self._first + 1:
+                bounds = np.fmin(bounds, self.state_gap(moves.lengths[-2], moves.size))
+        return np.fmin(bounds + of_state, np.inf)
 
-        for _ in range(_SWEEPS):
-            _lower(sizes[:, :known], np.array([norm(moves) for norm in self._of_moves]))
-            sizes = rate.decayed(sizes, slacks)
-            reach = sizes.T + slacks
-            _lower(moves, reach[:known] @ self._move_gains)
+    def state_gap(self, distance: float, size: float) -> Array:
+        """Bound how far apart the stage leaves each entry of two states that are this far apart."""
+        loop = self.loop
+        leak = loop.leak[loop.steady.graph.state_signals]
+        rounding = at_size(loop.rounding[: len(leak)] + leak, size)
+        return loop.state_gains * distance + 2 * rounding
 
-        error = self._to_residual.error(magnitudes, of_state) + of_residual
-        tighter = np.fmin(residuals, reach[:known] @ self._residual_gains + error)
-        _lower(tighter, self._to_residual.entries(moves, magnitudes, of_state) + of_residual)
-        norms = np.fmin(reach @ self._residual_gains.max(axis=1) + error.max(), np.inf)
-        _lower(norms[:known], tighter.max(axis=1))
-        return Decayed(moves, tighter, norms), reach.sum(axis=0) @ self._move_gains
+    def tail(self, moves: Moves, through: float) -> Tails:
+        """Continue past the last of the moves."""
+        stage, size = len(moves.lengths) - 1, np.array([moves.size])
+        pace = Pace.of(self.contraction, np.array([self.contraction.factor]))
+        return tails_after(self.contraction, stage, moves.lengths[-1:], size, through, pace)
 
-    def _magnitudes(self, x: Array, state: Array) -> Array:
-        """Bound the absolute value of every signal, given those of `x` and the state."""
-        signals = np.concatenate([[1.0], x, state])
-        for layer in self._stage.layers:
-            argument = PAD * abs(layer.argument.matrix) @ signals
-            outputs = np.maximum(layer.function(argument), -layer.function(-argument))
-            signals = np.concatenate([signals, PAD * outputs])
-        return signals
+    def _lengths(self, given: Array, residuals: Array, size: float) -> Array:
+        loop, contraction = self.loop, self.contraction
+        noise = 2 * float(at_size(loop.noise, size))
+        magnitudes = at_size(loop.magnitudes, size)
+        of_residual = at_size(loop.rounding[len(loop.lift) :], size)
+        of_move = float(np.linalg.norm(at_size(loop.move_noise, size)))
+        lengths = given.copy()
+        for delay, fit in enumerate(self._to_lengths):
+            found = fit.norms(residuals, magnitudes, of_residual) + 2 * of_move + delay * noise
+            np.fmin(lengths[delay:], found[: len(found) - delay], out=lengths[delay:])
+        if contraction.averaged is not None and contraction.radius is not None:
+            count, share = np.arange(1, len(lengths) + 1), contraction.averaged
+            sublinear = contraction.radius * np.sqrt(share / (1 - share) / count)
+            np.fmin(lengths, PAD * sublinear + count * noise, out=lengths)
+        carried, factor = lengths.tolist(), contraction.factor * (1 + 1e-15)
+        for k in range(1, len(carried)):
+            carried[k] = min(carried[k], factor * carried[k - 1] + noise)
+        return np.array(carried)
+
+    @cached_property
+    def _to_lengths(self) -> list[Fit]:
+        """From a residual to the length of its own move, and to that of the next."""
+        move, ahead = self.loop.move[0], self.contraction.ahead
+        targets = [move] if ahead is None else [move, ahead @ move]
+        return [Fit(target, self._residual) for target in targets]
+
+    @cached_property
+    def _to_full_move(self) -> tuple[Fit, Fit]:
+        move, error = self.loop.full_move
+        return Fit(move, self._residual, error), Fit(move, Source(*self.loop.move), error)
+
+    @cached_property
+    def _residual(self) -> Source:
+        return Source(*with_error(self.loop.steady.stage.residual))
 
 
 def largest_moves(states: Interval) -> Array:
     """Bound each entry of the moves between states that lie in the given ranges."""
     return np.maximum(states.upper[1:] - states.lower[:-1], states.upper[:-1] - states.lower[1:])
-
-
-def _lower(bounds: Array, others: Array) -> None:
-    """Keep the smaller bounds, in place. NaN, from zero times infinity, says nothing."""
-    np.fmin(bounds, others, out=bounds)

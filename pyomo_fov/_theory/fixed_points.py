@@ -9,21 +9,24 @@ from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._algorithms.method import Method
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.sets import Box, Polyhedron, product
 from pyomo_fov._graph.operations import Vector, stack
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import analyse, domain_of
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP, row_label
-from pyomo_fov._theory.contraction import NoRate, enclosed
-from pyomo_fov._theory.decay import largest_moves
-from pyomo_fov._theory.fit import BoxNorm
-from pyomo_fov._theory.rates import contraction_of
+from pyomo_fov._rates.contraction import derive, plain_loop
+from pyomo_fov._rates.loop import NoRate, Steady, enclosed
+from pyomo_fov._rates.riccati import SLOWEST
+from pyomo_fov._rates.stated import users_rate
+from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.solutions import solution_sizes
+from pyomo_fov._theory.tails import travel
 
 _PAD = 1 + 1e-6
 
@@ -32,24 +35,32 @@ class NoRadius(ProblemError):
     """No bound on the fixed points is known. The message says why."""
 
 
-def by_contraction(problem: VerificationProblem) -> Interval:
-    """Add up the moves of a contraction, which form a geometric series."""
-    graph = trace(problem, 3)
-    domain = domain_of(problem, graph)
+def by_contraction(problem: VerificationProblem) -> tuple[Interval, bool]:
+    """Add up the moves of a contraction. Also say whether that rests on the user's rate."""
+    recording = Recording(problem)
+    domain = domain_of(problem, recording.opening)
     try:
-        rate = contraction_of(problem, graph, domain)
-        if rate.factor == 1:
+        # A step that changes later, as momentum does, need not keep the fixed points of the first.
+        if recording.steady_from is None or (recording.steady_from and not problem._origin):
+            raise NoRate("the step changes with k")
+        steady = Steady.of(recording, domain, np.inf)
+        stated = problem.rate is not None and problem.rate.factor < 1
+        if problem.rate is not None and stated:
+            contraction = users_rate(problem.rate, steady, domain)
+        else:
+            contraction = derive(plain_loop(steady), NEVER)
+        if contraction.factor > 1 - SLOWEST / 2:
             raise NoRate("the step is not known to be a contraction")
     except NoRate as reason:
         raise NoRadius(str(reason)) from None
-    enclosure, kept = enclosed(graph, domain), rate.kept
-    states = enclosure.states[rate.first :, kept]
-    length = BoxNorm(rate.metric[:, kept])(largest_moves(states)[0])
-    gain = np.linalg.norm(np.linalg.inv(rate.inner[:, kept]), axis=1)
-    reach = _PAD * gain * length / (1 - rate.factor)
-    box = Interval.everything(graph.state_size)
-    box.lower[kept], box.upper[kept] = states.lower[0] - reach, states.upper[0] + reach
-    return box
+    decay, enclosure = Decay(contraction), steady.enclosure
+    moves = decay.moves(enclosure, enclosure.residuals.magnitude)
+    values = moves.lengths[-1:], np.array([moves.size]), np.array([contraction.factor])
+    distance = float(travel(contraction.loop, *values, np.inf)[0])
+    reach, near = decay.state_gap(distance, moves.size + distance), enclosure.states[-1]
+    if not np.isfinite(reach).all():
+        raise NoRadius("rounding could outgrow the contraction")
+    return Interval(near.lower - _PAD * reach, near.upper + _PAD * reach), stated
 
 
 def by_solutions(
@@ -59,15 +70,23 @@ def by_solutions(
     family, parameters = method.family, analyse(parameters).region
     if method.rows is not None and (width_range(method.rows, parameters)[0] < 0).any():
         raise NoRadius("a lower limit may exceed its upper limit, and then there is no solution")
-    z = _solutions(family, parameters)
-    ranges = [Box(parameters.lower, parameters.upper), Box(z.lower, z.upper)]
+    z, y = _solutions(family, parameters), None
     if isinstance(family, QP) and len(family.A) and start_names != ["z"]:
-        ranges.append(_multipliers(family, parameters, z, deadline))
+        y = _multipliers(family, parameters, z, deadline)
+    return resting_states(method, parameters, z, y)
+
+
+def resting_states(
+    method: Method, parameters: Polyhedron, z: Interval, y: Interval | None
+) -> Interval:
+    """Return a box around the states at which the method rests on solutions in these ranges."""
+    ranges = [Box(part.lower, part.upper) for part in (parameters, z, y) if part is not None]
     p, n = parameters.size, len(z.lower)
+    names = [name for name in method.state if name not in method.derived]
 
     def state_at(point: Vector) -> Vector:
         start = method.start_at(point[p : p + n], point[p + n :], point[:p])
-        return stack(parts_of(method.completed(dict(zip(start_names, start, strict=True)))))
+        return stack(parts_of(method.completed(dict(zip(names, start, strict=True)))))
 
     graph = trace(VerificationProblem(lambda state, x, k: state, product(ranges), state_at), 1)
     return enclosed(graph, analyse(graph.inputs)).states[0]
@@ -81,7 +100,7 @@ def _solutions(family: Family, parameters: Polyhedron) -> Interval:
     if np.isfinite(z.magnitude).all():
         return z
     try:
-        return by_contraction(ista(family, parameters))  # for a strongly convex cost on a box
+        return by_contraction(ista(family, parameters))[0]  # a strongly convex cost on a box
     except ProblemError:
         if isinstance(family, Lasso):
             raise NoRadius("with lam = 0 and a singular D'D, the solutions are unbounded") from None
@@ -109,7 +128,7 @@ def _feasible_pairs(family: QP, parameters: Polyhedron) -> Polyhedron:
     )
 
 
-def _multipliers(family: QP, parameters: Polyhedron, z: Interval, deadline: Deadline) -> Box:
+def _multipliers(family: QP, parameters: Polyhedron, z: Interval, deadline: Deadline) -> Interval:
     from pyomo_fov._milp.radius_duals import multiplier_ranges
 
     y = multiplier_ranges(family, parameters, z, deadline)
@@ -121,4 +140,4 @@ def _multipliers(family: QP, parameters: Polyhedron, z: Interval, deadline: Dead
             f"the multiplier of {row_label(family, int(unbounded.argmax()))} may be unbounded, as "
             "it is where equalities are redundant or the constraints leave no room for some x"
         )
-    return Box(y.lower, y.upper)
+    return y

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from pyomo_fov._core.arrays import as_count
+from pyomo_fov._core.arrays import Array, as_count
+from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.result import Result
-from pyomo_fov._graph.problem import VerificationProblem, problem_hash
-from pyomo_fov._graph.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._graph.trace import has_hash, unrolled
 from pyomo_fov._milp.domain import domain_of
-from pyomo_fov._theory.contraction import NoRate, enclosed
-from pyomo_fov._theory.decay import Decay
-from pyomo_fov._theory.rates import contraction_of
+from pyomo_fov._rates.loop import NoRate, enclosed
+from pyomo_fov._theory.averaged import last_resort
+from pyomo_fov._theory.opening import claims_from
+from pyomo_fov._theory.theory import Claim, Theory, best_at
 
-_LEAST_STAGES = 3  # enough to see a stage repeat, if the first is special
+ROUNDING_THROUGH = 10_000  # for a step that does not contract, later K are in exact arithmetic
+_MOST_ROWS = 2_000  # of a result that are carried forward; later ones add little
 
 
 def later_bound(problem: VerificationProblem, result: Result, iteration: int) -> float:
     """Return a bound on the residual at `iteration`, and at every later one.
 
     It rests on `result`, which must come from `problem`, and on the problem's `rate` if it has
-    one. It allows for rounding through iteration 10,000, and holds in exact arithmetic for ever.
+    one. docs/theory.md says how far it allows for rounding.
 
     Raises:
         ProblemError: No such bound is proved. The message says why.
@@ -31,22 +35,59 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
         raise ProblemError("later_bound needs a VerificationProblem and the Result of verifying it")
     iteration = as_count(iteration, "iteration", 2**63)
     uppers = np.array([c.upper for c in result if c.method != "untraced"])
-    graph = trace(problem, max(len(uppers), _LEAST_STAGES))
-    if result.problem_hash != problem_hash(problem, graph.first(len(uppers))):
-        raise ProblemError("result is the result of a different problem")
-
-    domain = domain_of(problem, graph)
-    try:
-        decay = Decay(graph, contraction_of(problem, graph, domain))
-        if not decay.bounds_residual:
-            raise NoRate("the residual is not a linear function of the change in the state")
-    except NoRate as reason:
-        raise NoRate(f"no bound is proved for later iterations: {reason}") from None
-
-    enclosure = enclosed(graph, domain)
-    enclosure.residuals[: len(uppers)].narrow(-uppers[:, None], uppers[:, None])
-    norms = decay.carry(enclosure, enclosure.residuals.magnitude, MAX_ITERATIONS + 1).norms
-    bound = float(norms[min(iteration - 1, MAX_ITERATIONS) :].max())
+    with threadpool_limits(1, user_api="blas"):
+        recording = Recording(problem)
+        if not has_hash(recording, len(uppers), result.problem_hash):
+            raise ProblemError("result is the result of a different problem")
+        domain = domain_of(problem, recording.opening)
+        theory = Theory(recording, domain, np.inf, ROUNDING_THROUGH, None, NEVER)
+        claims = claims_after(theory, uppers)
+        if not theory.contracts:
+            claims += last_resort(theory, NEVER)
+        bound, _ = from_on(theory, claims, uppers, iteration)
     if bound == np.inf:
-        raise NoRate("no bound is proved for later iterations: rounding could outgrow the rate")
+        raise NoRate(f"no bound is proved for later iterations: {why_none(theory)}")
     return bound
+
+
+def claims_after(theory: Theory, uppers: Array) -> list[Claim]:
+    """Return the tails that follow from bounds on the first residuals."""
+    if not theory.decays and not theory.attraction:
+        return []
+    count = max(min(len(uppers), _MOST_ROWS), theory.steady.first + 1)
+    enclosure = enclosed(unrolled(theory.recording, count), theory.domain)
+    known = uppers[: len(enclosure.residuals.lower), None]
+    enclosure.residuals[: len(known)].narrow(-known, known)
+    return claims_from(theory, enclosure)
+
+
+def from_on(
+    theory: Theory, claims: list[Claim], uppers: Array, iteration: int
+) -> tuple[float, Claim | None]:
+    """Bound the residual from a K on, and return the claim that reaches for ever."""
+    if not any(decay.bounds_residual for _, decay in theory.decays) and theory.decays:
+        return np.inf, None
+    best: tuple[float, Claim | None] = np.inf, None
+    for claim in claims:
+        start = max(int(np.max(claim.bound.start)), iteration)
+        bound = claim.bound.from_on(start)
+        if start > iteration and bound < np.inf:
+            between = np.arange(iteration, start)
+            own = np.append(uppers, np.inf)[np.minimum(between, len(uppers) + 1) - 1]
+            bound = max(bound, np.minimum(own, best_at(claims, between)[0]).max())
+        if bound < best[0]:
+            best = float(bound), claim
+    return best
+
+
+def why_none(theory: Theory) -> str:
+    """Say why no bound reaches for ever."""
+    if theory.refusal and theory.recording.problem.rate is not None:
+        return theory.refusal
+    if not theory.decays:
+        return theory.reason
+    if not any(decay.bounds_residual for _, decay in theory.decays):
+        return "the residual is not a linear function of the change in the state"
+    if theory.contracts or theory.textbook or theory.stated:
+        return "rounding could outgrow the rate"
+    return "the step does not contract, and the problem has no rate= to say that it cannot expand"

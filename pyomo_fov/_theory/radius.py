@@ -24,7 +24,7 @@ from pyomo_fov._graph.simulate import first_signals, simulate
 from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.solvers import require_solver
-from pyomo_fov._theory.contraction import trial_points
+from pyomo_fov._rates.stated import trial_points
 from pyomo_fov._theory.fixed_points import NoRadius, by_contraction, by_solutions
 
 Basis: TypeAlias = Literal["contraction", "solutions", "fixed_points", "user_rate"]
@@ -123,7 +123,8 @@ def _box(
     origin = problem._origin
     try:
         try:
-            return "contraction" if problem.rate is None else "user_rate", by_contraction(problem)
+            box, stated = by_contraction(problem)
+            return "user_rate" if stated else "contraction", box
         except NoRadius:
             if not isinstance(origin, Recipe):
                 raise

@@ -19,7 +19,7 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.trace import trace
 from pyomo_fov._problems.forms import width_range
-from pyomo_fov._theory.rates import curvatures
+from pyomo_fov._rates.stated import curvatures
 
 PepStatus: TypeAlias = Literal["solved", "inaccurate", "time_limit", "failed"]
 

@@ -136,7 +136,7 @@ def test_scheduler(run, monkeypatch):
         print(executor)
         return fov.verify(problem, iterations)
 
-    monkeypatch.setattr("pyomo_fov._search.pool.dask_executor", cluster)
+    monkeypatch.setattr("pyomo_fov._workers.pool.dask_executor", cluster)
     monkeypatch.setattr(commands, "verify", verify)
     assert run("verify problem.json --scheduler here")[1].startswith("executor at here")
 

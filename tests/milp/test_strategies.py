@@ -63,6 +63,6 @@ def test_a_failing_solver_loses_nothing(monkeypatch):
     monkeypatch.setattr(maximum, "solve_milp", failing)
     problem = small_problem("relu", seed=1)
     with pytest.warns(fov.VerificationWarning, match="no licence"):
-        result = fov.verify(problem, K, strategy="paper", gap=1e-3)
+        result = fov.verify(problem, K, strategy="paper", gap=1e-3, without=["theory"])
     assert_brackets_the_truth(result, problem)
     assert (result[K].status, result[K].method) == ("solver_failed", "lp")

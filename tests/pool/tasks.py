@@ -7,7 +7,7 @@ from pathlib import Path
 
 import threadpoolctl
 
-from pyomo_fov._search.pool import Pool
+from pyomo_fov._workers.pool import Pool
 
 
 class Shared:

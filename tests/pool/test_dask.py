@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from pyomo_fov import ProblemError
-from pyomo_fov._search import pool as pool_module
-from pyomo_fov._search.pool import Lost, Pool, dask_executor
+from pyomo_fov._workers import pool as pool_module
+from pyomo_fov._workers.pool import Lost, Pool, dask_executor
 from tests.pool import tasks
 from tests.pool.tasks import Sabotaged, Shared, run_all, split_many_times
 

@@ -10,8 +10,8 @@ import pytest
 import threadpoolctl
 
 from pyomo_fov import ProblemError
-from pyomo_fov._search import workers
-from pyomo_fov._search.pool import Lost, Pool
+from pyomo_fov._workers import workers
+from pyomo_fov._workers.pool import Lost, Pool
 from tests.pool import tasks
 from tests.pool.tasks import Shared, run_all, wait_for_workers
 

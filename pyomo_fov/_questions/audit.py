@@ -21,12 +21,15 @@ from pyomo_fov._core.result import (
     was_interrupted,
 )
 from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.problem import VerificationProblem, like, parts_of, problem_hash
-from pyomo_fov._graph.trace import trace
+from pyomo_fov._graph.problem import VerificationProblem, like, parts_of
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._graph.trace import has_hash
 from pyomo_fov._milp.solvers import require_solver
+from pyomo_fov._questions.limit import IterationLimit, answer_of
+from pyomo_fov._questions.second_look import answer_faults
 from pyomo_fov._search.ledger import METHODS
 from pyomo_fov._search.settings import TECHNIQUES
-from pyomo_fov._search.verify import verify
+from pyomo_fov._search.verify import default_settings, new_run, one_thread, perform, verify
 
 REPROOF_SECONDS = 60.0
 _REPLAY_TOLERANCE = 1e-7  # relative; the graph and a plain run round differently
@@ -83,7 +86,7 @@ class Audit:
 
 def check(
     problem: VerificationProblem,
-    result: Result,
+    result: Result | IterationLimit,
     *,
     solver: str | None = None,
     time_limit: float | None = REPROOF_SECONDS,
@@ -91,11 +94,14 @@ def check(
 ) -> Audit:
     """Confirm that a result belongs to a problem, replay its witnesses, and try to beat its bounds.
 
+    For an answer of `smallest_iterations`, also test its likely and its proved K with new runs.
+
     Args:
         solver: Also prove each upper bound again, by this solver's MILP.
         time_limit: Seconds for that proof.
         seed: For the new witness search. The default differs from the result's own.
     """
+    result = result.result if isinstance(result, IterationLimit) else result
     if not (isinstance(problem, VerificationProblem) and isinstance(result, Result)):
         raise ProblemError("check needs a VerificationProblem and a Result")
     if quantity_of(result) != "residual":
@@ -119,6 +125,9 @@ def check(
     faults += _replay_faults(problem, traced, fresh)
     faults += _status_faults(problem, result, fresh)
     faults += _refutations(traced, fresh)
+    if result._outlook is not None and not faults:
+        with one_thread():
+            faults += answer_faults(problem, answer_of(result), seed)
     if faults or solver is None:
         return Audit(faults=tuple(faults))
     return _prove_again(problem, traced, Deadline(seconds), solver=solver, seed=seed)
@@ -132,7 +141,7 @@ def _misfits(
     in_order = numbers == list(range(1, len(result) + 1))
     if not (in_order and traced and traced[-1].iteration == len(traced)):
         yield "the certificates do not run K = 1, 2, 3, ... in order"
-    elif result.problem_hash != problem_hash(problem, trace(problem, len(traced))):
+    elif not has_hash(Recording(problem), len(traced), result.problem_hash):
         yield "the result is for a different problem, algorithm, measure or start"
     else:
         for certificate in result:
@@ -178,9 +187,10 @@ def _replay_faults(
             _, norms = problem.run(last.x, last.iteration, _start_of(problem, last))
         for certificate in group:
             k, lower = certificate.iteration, certificate.lower
-            overflowed = lower == 0 and not np.isfinite(norms[k - 1])
             slack = _REPLAY_TOLERANCE * lower + fresh[k].floor
-            if not (overflowed or abs(norms[k - 1] - lower) <= slack < np.inf):
+            not_run = certificate.status in ("time_limit", "interrupted")
+            claims_nothing = lower == 0 and (not_run or not np.isfinite(norms[k - 1]))
+            if not (claims_nothing or abs(norms[k - 1] - lower) <= slack < np.inf):
                 yield f"K={k}: lower is {lower}, but its witness gives {norms[k - 1]}"
 
 
@@ -218,7 +228,8 @@ def _prove_again(
     problem: VerificationProblem,
     traced: tuple[Certificate, ...],
     deadline: Deadline,
-    **options: Any,
+    solver: str,
+    seed: int,
 ) -> Audit:
     """Prove the bounds with none of the default strategy's techniques.
 
@@ -230,17 +241,14 @@ def _prove_again(
     def targets(lower: Array) -> Array:
         return np.where(lower > goals[: len(lower)], np.inf, goals[: len(lower)])
 
+    # With a tolerance, each MILP only decides whether its goal holds, which is faster.
+    base = default_settings(solver=solver, seed=seed, without=["theory"], tolerance=0.0)
+    recording = Recording(problem)
     for strategy, share in (("vanilla", _PLAIN_MILP_SHARE), ("paper", 1.0)):
-        proof = verify(
-            problem,
-            len(traced),
-            strategy=strategy,
-            without=["theory"],
-            time_limit=share * deadline.remaining,
-            tolerance=0.0,  # so each MILP only decides whether its goal holds, which is faster
-            _targets=targets,
-            **options,
-        )
+        settings = replace(base, strategy=strategy)
+        with one_thread():
+            run = new_run(recording, len(traced), settings, deadline.share(share), targets=targets)
+            proof = perform(run)
         for k, certificate in enumerate(proof):
             if certificate.upper <= max(goals[k], certificate.floor) < np.inf:
                 methods[k + 1], goals[k] = certificate.method, np.inf

@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._search.workers import Workers
+from pyomo_fov._workers.workers import Workers
 
 _ATTEMPTS = 2
 _SECONDS_BETWEEN_LOOKS = 0.2

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._search.ledger import Ledger
+from pyomo_fov._witnesses.mutation import corners, mutants
 
 _PARENTS_PER_ITERATION = 4
 _SIGNALS_PER_ROUND = 4_000_000  # keeps a round near a tenth of a second
@@ -28,7 +28,7 @@ def search_witnesses(
     Stop after `rounds`, or once `patience` rounds in a row have gained next to nothing.
     """
     count = int(np.clip(_SIGNALS_PER_ROUND // ledger.reached.size, *_POPULATION))
-    fresh = [_corners(domain, rng, count), domain.sample(rng, count // 2 + 1)]
+    fresh = [corners(domain, rng, count), domain.sample(rng, count // 2 + 1)]
     points = np.hstack([np.unique(ledger.witnesses, axis=0)[:count].T, *fresh])
     idle = 0
     for _ in range(rounds):
@@ -41,20 +41,4 @@ def search_witnesses(
             return
         best = np.argsort(-norms[wanted], axis=1)[:, :_PARENTS_PER_ITERATION]
         parents = points[:, np.unique(best)]
-        points = np.hstack([parents, _mutants(parents, domain, rng, count)])
-
-
-def _corners(domain: Domain, rng: np.random.Generator, count: int) -> Array:
-    lower, upper = domain.region.lower[:, None], domain.region.upper[:, None]
-    return np.where(rng.random((len(lower), count)) < 0.5, lower, upper)
-
-
-def _mutants(parents: Array, domain: Domain, rng: np.random.Generator, count: int) -> Array:
-    """Send a few entries of each parent to a limit, or nudge them by a step of any scale."""
-    width = (domain.region.upper - domain.region.lower)[:, None]
-    points = parents[:, rng.integers(parents.shape[1], size=count)]
-    changes = rng.choice([1.5, 3.0, len(width)], count, p=[0.5, 0.3, 0.2])
-    chosen = rng.random(points.shape) * np.count_nonzero(width) < changes
-    nudged = points + width * rng.normal(size=points.shape) * 10 ** rng.uniform(-3, 0, count)
-    moved = np.where(rng.random(count) < 0.5, _corners(domain, rng, count), nudged)
-    return np.where(chosen, moved, points)
+        points = np.hstack([parents, mutants(parents, domain, rng, count)])

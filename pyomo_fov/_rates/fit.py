@@ -11,6 +11,8 @@ from pyomo_fov._core.arrays import EPSILON, Array
 PAD = 1 + 1e-8  # for the rounding in norms and inverses
 _NEGLIGIBLE = 1e-9  # relative size of a singular value or a misfit
 _ABOVE_ROUNDING = 1e6
+_NEGLIGIBLE_DIRECTION = 1e-11
+UNDERFLOW = 1e-140  # a length below this may have lost its squares
 
 
 class BoxNorm:
@@ -22,7 +24,9 @@ class BoxNorm:
 
     def __call__(self, bounds: Array) -> Array:
         by_entries = (bounds @ self._gram * bounds).sum(axis=-1)
-        return PAD * np.sqrt(np.fmin(by_entries, self._largest * (bounds**2).sum(axis=-1)))
+        return (
+            PAD * np.sqrt(np.fmin(by_entries, self._largest * (bounds**2).sum(axis=-1))) + UNDERFLOW
+        )
 
 
 class Source:
@@ -33,15 +37,26 @@ class Source:
         # A column that is only rounding must not be blown up to count like the others.
         self.columns = (np.abs(matrix) + _ABOVE_ROUNDING * error).max(axis=0)
         self._weights = _reciprocal(self.columns)
-        self._rows = _reciprocal(np.abs(matrix * self._weights).max(axis=1))
-        balanced = self._rows[:, None] * matrix * self._weights
-        self._inverse = np.linalg.pinv(balanced, _NEGLIGIBLE)
+        self._rows = _reciprocal(
+            ((np.abs(matrix) + _ABOVE_ROUNDING * error) * self._weights).max(axis=1)
+        )
+        self._balanced = self._rows[:, None] * matrix * self._weights
 
     def coefficients(self, target: Array) -> Array:
         return target * self._weights @ self._inverse * self._rows
 
     def size_of(self, target: Array) -> float:
         return float(np.abs(target * self._weights).max(initial=0.0))
+
+    def row_space(self) -> tuple[Array, Array]:
+        """Return independent rows that span the map's own, and a right inverse of them."""
+        _, values, rows = np.linalg.svd(self._balanced, full_matrices=False)
+        rows = rows[values > _NEGLIGIBLE_DIRECTION * values[0]]
+        return rows * self.columns, (rows * self._weights).T
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self._balanced, _NEGLIGIBLE)
 
 
 class Fit:
@@ -67,11 +82,25 @@ class Fit:
 
     def norms(self, bounds: Array, magnitudes: Array, rounding: Array) -> Array:
         """Bound the target's Euclidean norm, for each row of bounds on the source's entries."""
-        return self._norm(bounds) + np.linalg.norm(self.error(magnitudes, rounding))
+        return self._norm(bounds) + float(length(self.error(magnitudes, rounding)))
+
+    @cached_property
+    def gains(self) -> Array:
+        """How large each entry of the target can be, for a source of length 1."""
+        return row_lengths(self.matrix)
 
     @cached_property
     def _norm(self) -> BoxNorm:
         return BoxNorm(self.matrix)
+
+
+def length(columns: Array) -> Array:
+    """Bound the Euclidean norm along the first axis."""
+    return PAD * np.sqrt((columns * columns).sum(axis=0)) + UNDERFLOW
+
+
+def row_lengths(matrix: Array) -> Array:
+    return length(matrix.T)
 
 
 def _reciprocal(scales: Array) -> Array:

@@ -1,0 +1,43 @@
+"""What a search for an iteration limit knows besides its brackets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likely:
+    """A statistical statement, which is no proof.
+
+    With probability `confidence` over the draw of the samples, at most a share `risk` of the
+    parameters misses the tolerance after `iterations` iterations.
+
+    Attributes:
+        samples: How many parameters it rests on.
+        logged: Whether those are the user's own, taken to be independent, or uniform on the set.
+    """
+
+    iterations: int
+    risk: float
+    confidence: float
+    samples: int
+    logged: bool = False
+    # Rows of a K and the 5%, 50% and 95% quantiles of some samples' residuals there.
+    _spread: tuple[tuple[float, ...], ...] = field(default=(), repr=False, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outlook:
+    """The parts of an answer that are not brackets.
+
+    Attributes:
+        beyond: A K past the brackets that is proved to meet the tolerance, if they have none.
+        curve: Pairs of a K past the brackets and a bound there.
+        remarks: Why the proof is no better, and what would help.
+    """
+
+    likely: Likely | None = None
+    beyond: int | None = None
+    for_ever: bool = False
+    curve: tuple[tuple[float, ...], ...] = ()
+    remarks: tuple[str, ...] = ()

@@ -1,0 +1,182 @@
+"""Record a step function: once if it does not depend on `k`, and else for each `k` as needed."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.deadline import NEVER, Deadline
+from pyomo_fov._core.errors import NonlinearError, ProblemError
+from pyomo_fov._core.limits import MAX_DIMENSION, MAX_GRAPH_BYTES, MAX_ITERATIONS, check_limit
+from pyomo_fov._core.sets import Polyhedron, product
+from pyomo_fov._graph.any_k import DependsOnK, Uses, any_k
+from pyomo_fov._graph.expression import Expression, Tape, concatenate
+from pyomo_fov._graph.graph import Graph, Stage
+from pyomo_fov._graph.lowering import lowered
+from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
+from pyomo_fov._graph.program import Program
+from pyomo_fov._graph.replay import Script
+
+IMPURE = (
+    "step or residual gives another answer when called again at k={k}; it must depend on its "
+    "arguments alone, and treat plain arrays as it treats traced ones"
+)
+_SOON = 64  # a step that settles by this k is recorded that far at once
+
+
+class Recording:
+    """A problem's start, and its iterations as far as anyone has asked for them.
+
+    Attributes:
+        opening: A graph with no stages: the sets and the start.
+        steady_from: The `k` from which the step and the residual are proved never to change.
+        length: If `open_ended`, how many iterations a schedule in the step turned out to have.
+    """
+
+    def __init__(self, problem: VerificationProblem, open_ended: bool = False) -> None:
+        self.problem, self.opening = problem, _opening(problem)
+        self._open_ended, self.length = open_ended, math.inf
+        self._programs = [self._record(0)]
+        if self._record(0).sharing(self._programs[0]) is not self._programs[0]:
+            raise ProblemError(IMPURE.format(k=0))
+        self._bytes = 0
+        self._lowered: dict[Program, Stage] = {}
+        self.steady_from: int | None = None
+        self._find_steady_step()
+
+    def script(self, iterations: int, deadline: Deadline = NEVER) -> Script:
+        """Return at least the first iterations, or as many as there is time for."""
+        while len(self._programs) < min(iterations, self.length):
+            if self._repeats or deadline.passed:
+                break
+            try:
+                self._append()
+            except LookupError:
+                if not self._open_ended:
+                    raise
+                self.length = len(self._programs)
+        return Script(self.opening, tuple(self._programs), self._repeats)
+
+    def stage(self, k: int) -> Stage:
+        """Return an iteration with its matrices multiplied out."""
+        program = self.program(k)
+        if program not in self._lowered:
+            stage = lowered(program, f"step at k={k}", f"residual at k={k}")
+            before = self._lowered.get(self.program(k - 1)) if k else None
+            self._lowered[program] = stage.sharing(before) if before else stage
+        return self._lowered[program]
+
+    def precise_stage(self, k: int) -> Stage:
+        """Return a stage whose errors are far smaller, and cover exact arithmetic only."""
+        return lowered(self.program(k), f"step at k={k}", f"residual at k={k}", np.longdouble)
+
+    def program(self, k: int) -> Program:
+        while k >= len(self._programs) and not self._repeats:
+            self._append()
+        return self._programs[min(k, len(self._programs) - 1)]
+
+    def graph(self, iterations: int) -> Graph:
+        return replace(self.opening, stages=tuple(map(self.stage, range(iterations))))
+
+    def is_lowered(self, iterations: int) -> bool:
+        """Say whether the graph of the first iterations costs at most one more stage."""
+        if self.steady_from is not None:
+            iterations = min(iterations, self.steady_from + 1)
+        return len(self._programs) >= iterations and (
+            len(set(self._programs[:iterations]) - set(self._lowered)) <= 1
+        )
+
+    @cached_property
+    def stage_size(self) -> tuple[int, int]:
+        """About how many rows and columns the first stage's matrices have, without making them."""
+        program = self._programs[0]
+        units = sum(each.size for each in program.operations if each.kind in ("clip", "units"))
+        signals = self.opening.state_signals.stop + units
+        return self.opening.state_size + units + program.residual_size, signals
+
+    @property
+    def _repeats(self) -> bool:
+        return self.steady_from is not None and len(self._programs) > self.steady_from
+
+    def _find_steady_step(self) -> None:
+        uses, steady = Uses(), None
+        with suppress(DependsOnK, Exception):  # a fault of the step shows at a plain `k` too
+            steady = self._record(any_k(uses))
+        if steady is None or uses.varies or uses.least >= MAX_ITERATIONS:
+            return
+        if uses.least > _SOON:
+            if steady.sharing(plain := self._record(uses.least)) is plain:
+                self.steady_from = uses.least
+            return
+        with suppress(Exception):  # it may fail at a `k` that no one will ask for
+            if steady.sharing(plain := self.program(uses.least)) is plain:
+                self.steady_from = self._programs.index(plain)
+
+    def _append(self) -> None:
+        k, last = len(self._programs), self._programs[-1]
+        program = self._record(k).sharing(last)
+        if program.residual_size != last.residual_size:
+            raise ProblemError(f"residual changes its size at k={k}")
+        known = {id(operation.constant) for operation in last.operations}
+        fresh = (each.constant for each in program.operations if id(each.constant) not in known)
+        self._bytes += sum(getattr(constant, "nbytes", 0) for constant in fresh)
+        check_limit(f"the size in bytes of {k + 1} iterations", self._bytes, MAX_GRAPH_BYTES)
+        self._programs.append(program)
+
+    def _record(self, k: Any) -> Program:
+        tape, opening = Tape(), self.opening
+        x = tape.record("input", opening.parameter_size)
+        old = shaped(tape.record("input", opening.state_size), opening.state_parts)
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                new, residual = advance(self.problem, old, x, k, partial(_traced_vector, tape))
+        except ValueError as error:
+            if not isinstance(error.__cause__, NonlinearError):  # NumPy wraps ours in its own
+                raise
+            raise NonlinearError(
+                "a traced value cannot be stored in an array of floats, as in w[i] = z[j]; "
+                "build the vector with fov.stack"
+            ) from error
+        if not residual.size:
+            raise ProblemError("residual has no entries")
+        state = concatenate(tape, parts_of(new))
+        return Program(tuple(tape.operations), state.place, residual.place)
+
+
+def shaped(state: Any, sizes: tuple[int, ...] | None) -> Any:
+    """Cut a state that lies end to end into the parts that the step function takes."""
+    if sizes is None:
+        return state
+    return tuple(state[part] for part in np.split(np.arange(len(state)), np.cumsum(sizes)[:-1]))
+
+
+def _opening(problem: VerificationProblem) -> Graph:
+    tape = Tape()
+    x = tape.record("input", problem.parameters.size)
+    start = problem.start(x.copy()) if callable(problem.start) else problem.start
+    sets, parts = [problem.parameters], []
+    for part in parts_of(start):
+        if isinstance(part, Polyhedron):
+            sets.append(part)
+            parts.append(tape.record("input", part.size))
+        else:
+            parts.append(tape.lift(part(x.copy()) if callable(part) else part, "start"))
+    sizes = tuple(part.size for part in parts)
+    if not sum(sizes):
+        raise ProblemError("start has no entries")
+    check_limit("the size of the state", sum(sizes), MAX_DIMENSION)
+    whole = concatenate(tape, parts).place
+    stage = lowered(Program(tuple(tape.operations), whole, whole), "start", "start")
+    if stage.layers:
+        raise ProblemError("start must be an affine function of x, with no relu or clip in it")
+    state_parts = sizes if isinstance(start, tuple) else None
+    return Graph(product(sets), problem.parameters.size, stage.state, (), state_parts)
+
+
+def _traced_vector(tape: Tape, value: Any) -> Expression:
+    return concatenate(tape, [tape.lift(value, "what step or residual returns")])

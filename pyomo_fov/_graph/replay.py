@@ -1,0 +1,122 @@
+"""Run the recorded programs on a batch of points, one to a column. No matrix is multiplied out."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, Indices, Mask
+from pyomo_fov._graph.constants import Matrix
+from pyomo_fov._graph.graph import Graph, digest_of
+from pyomo_fov._graph.program import Kind, Operation, Program
+from pyomo_fov._graph.simulate import first_signals
+
+
+@dataclass(frozen=True, eq=False)
+class Script:
+    """The first iterations, or all if the last one `repeats`. A worker can be sent this.
+
+    `opening` is a graph with no stages: the sets and the start.
+    """
+
+    opening: Graph
+    programs: tuple[Program, ...]
+    repeats: bool
+
+    def __getitem__(self, k: int) -> Program:
+        return self.programs[min(k, len(self.programs) - 1) if self.repeats else k]
+
+    def covered(self, iterations: int) -> int:
+        """Return how many of the first iterations the script has."""
+        return iterations if self.repeats else min(iterations, len(self.programs))
+
+    @property
+    def cost(self) -> float:
+        """Rough seconds for one iteration of one point in a large batch."""
+        program = self.programs[-1]
+        moving = [program.operations[place] for place in program.moving]
+        products = sum(each.constant.work for each in moving if isinstance(each.constant, Matrix))
+        return 1e-9 * (1 + sum(each.size for each in moving) + 0.04 * products)
+
+    def fingerprint(self, iterations: int) -> str:
+        """Hash the sets, the start and the first iterations."""
+        digest = hashlib.sha256(self.opening.fingerprint().encode())
+        of_constant: dict[int, bytes] = {}
+        of_program: dict[Program, bytes] = {}
+        for program in map(self.__getitem__, range(iterations)):
+            if program not in of_program:
+                part = hashlib.sha256(repr((program.state, program.residual)).encode())
+                for each in program.operations:
+                    if id(each.constant) not in of_constant:
+                        of_constant[id(each.constant)] = digest_of(each.arrays)
+                    part.update(repr((each.kind, each.size, each.arguments)).encode())
+                    part.update(of_constant[id(each.constant)])
+                of_program[program] = part.digest()
+            digest.update(of_program[program])
+        return digest.hexdigest()
+
+
+class Runs:
+    """The runs from some points, after `k` iterations."""
+
+    def __init__(self, script: Script, points: Array) -> None:
+        self._script, self.k = script, 0
+        signals = first_signals(script.opening, points)
+        self._x = signals[script.opening.x_signals]
+        self.state = signals[script.opening.state_signals]
+        self._program: Program | None = None
+        self._values: list[Any] = []
+
+    def advance(self) -> Array:
+        """Take one iteration. Return each residual's norm, which is not finite after overflow."""
+        program, values = self._script[self.k], self._values
+        places: Any = program.moving
+        if program is not self._program:
+            places = range(2, len(program.operations))
+            values[:] = [self._x] * len(program.operations)
+        values[1], self._program = self.state, program
+        with np.errstate(over="ignore", invalid="ignore"):
+            for place in places:
+                operation = program.operations[place]
+                arguments = [values[earlier] for earlier in operation.arguments]
+                values[place] = self._perform(place, operation, arguments)
+        self.residual = _filled(values[program.residual], self._x.shape[1])
+        self.state, self.k = _filled(values[program.state], self._x.shape[1]), self.k + 1
+        return np.abs(self.residual).max(axis=0)
+
+    def _perform(self, place: int, operation: Operation, arguments: list[Array]) -> Array:
+        return _PERFORM[operation.kind](operation, *arguments)
+
+    def keep(self, chosen: Mask | Indices) -> None:
+        """Drop the other runs."""
+        self._x, self.state, self._program = self._x[:, chosen], self.state[:, chosen], None
+
+
+def _filled(value: Array, columns: int) -> Array:
+    """A constant has one column, which stands for all."""
+    return value if value.shape[1] == columns else np.repeat(value, columns, axis=1)
+
+
+def _join(_: Operation, *parts: Array) -> Array:
+    columns = max(part.shape[1] for part in parts)
+    return np.concatenate([_filled(part, columns) for part in parts])
+
+
+_PERFORM: dict[Kind, Callable[..., Array]] = {
+    "constant": lambda operation: operation.constant,
+    "add": lambda _, left, right: left + right,
+    "subtract": lambda _, left, right: left - right,
+    "negate": lambda _, v: -v,
+    "multiply": lambda operation, v: v * operation.constant,
+    "divide": lambda operation, v: v / operation.constant,
+    "product": lambda operation, v: operation.constant @ v,
+    "solve": lambda operation, v: operation.constant.solve(v),
+    "pick": lambda operation, v: v[operation.constant],
+    "join": _join,
+    "clip": lambda _, v, lower, upper: np.minimum(np.maximum(v, lower), upper),
+    "units": lambda operation, v: operation.constant(v),
+}

@@ -1,0 +1,153 @@
+"""What `smallest_iterations` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyomo_fov._core.outlook import Likely, Outlook
+from pyomo_fov._core.result import Result, Verdict, parameter_text, printable, rounded
+
+USEFUL = 20  # times the needed K; a larger proved K is of little use to anyone
+_RARE = 1.25  # the needed K is this many times the likely one, so the samples missed the worst
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class IterationLimit:
+    """How many iterations it takes to meet a tolerance: needed, likely and proved.
+
+    Attributes:
+        result: The brackets that the answer is read from, each only as tight as it had to be.
+        for_ever: Whether the tolerance is proved met at every K from `stays_met_from` on, past
+            the last K examined too.
+    """
+
+    tolerance: float
+    result: Result
+    for_ever: bool
+
+    @property
+    def iterations(self) -> int | None:
+        """Proved: the smallest K that is proved to meet the tolerance, if there is one."""
+        met = (c.iteration for c in self.result if c.upper <= self.tolerance)
+        return next(met, outlook_of(self.result).beyond)
+
+    @property
+    def at_least(self) -> int:
+        """Needed: every K below this one has a witness that misses the tolerance."""
+        possible = (c.iteration for c in self.result if c.lower <= self.tolerance)
+        return next(possible, len(self.result) + 1)
+
+    @property
+    def likely(self) -> Likely | None:
+        """A statistical statement, if enough samples were run. It is no part of the verdict."""
+        return outlook_of(self.result).likely
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Why the answer is no better, and what would help."""
+        return outlook_of(self.result).remarks
+
+    @property
+    def minimal(self) -> bool:
+        """Whether `iterations` is found and every smaller K is proved to fail."""
+        return self.iterations == self.at_least
+
+    @property
+    def stays_met_from(self) -> int | None:
+        """The K from which the tolerance is proved met through the last K examined."""
+        last = max((c.iteration for c in self.result if c.upper > self.tolerance), default=0)
+        return last + 1 if last < len(self.result) else outlook_of(self.result).beyond
+
+    @property
+    def stays_met(self) -> bool | None:
+        """Whether it is met from `iterations` through the last K examined; None if not known."""
+        if self.iterations is None:
+            return None
+        if self.stays_met_from == self.iterations:
+            return True
+        later = self.result.certificates[self.iterations :]
+        return False if any(c.lower > self.tolerance for c in later) else None
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether some K examined meets the tolerance."""
+        if self.iterations is not None:
+            return "verified"
+        return "falsified" if self.at_least > len(self.result) else "undecided"
+
+    def __repr__(self) -> str:
+        lines = [*self._three_numbers(), "", *self._sentences(), *self.remarks]
+        lines += [f"Warning: {warning}" for warning in self.result.warnings]
+        return "\n".join(map(printable, lines))
+
+    def _three_numbers(self) -> list[str]:
+        likely, proved = self.likely, self.iterations
+        fails = "every smaller K fails at a known parameter"
+        rows = [
+            ("Needed", self.at_least, fails if self.at_least > 1 else "no K is ruled out"),
+            ("Likely", likely and likely.iterations, _statement(likely)),
+            ("Proved", proved, "enough for every parameter" if proved else "no K is proved"),
+        ]
+        cells = [f"{count:,}" if count else "-" for _, count, _ in rows]
+        width = max(map(len, cells))
+        return [
+            f"{row[0]}  {cell:>{width}}  {row[2]}" for row, cell in zip(rows, cells, strict=True)
+        ]
+
+    def _sentences(self) -> list[str]:
+        goal, last, needed = f"the tolerance {self.tolerance:g}", len(self.result), self.at_least
+        fails = f"every K below {needed} fails" if needed > 1 else "none is ruled out"
+        if self.verdict == "falsified":
+            lines = [f"No K up to {last} meets {goal}."]
+        elif self.verdict == "undecided":
+            lines = [f"No K is proved to meet {goal}; {fails}."]
+        else:
+            lines = [f"K={self.iterations} meets {goal}"]
+            lines[0] += ", and no smaller K does." if self.minimal else f"; {fails}."
+            lines += self._what_follows()
+        if self.likely and needed > max(_RARE * self.likely.iterations, self.likely.iterations + 1):
+            lines.append(
+                f"Rare slow cases exist: the samples needed {self.likely.iterations} iterations, "
+                f"but known parameters need {needed}."
+            )
+        if needed > 1:
+            lines.append(
+                f"Still missing it at K={needed - 1}: {parameter_text(self.result, needed - 1)}"
+            )
+        return lines
+
+    def _what_follows(self) -> list[str]:
+        lines = ["A later K misses it again."] * (self.stays_met is False)
+        if self.for_ever:
+            lines.append(f"From K={self.stays_met_from} it stays met for ever.")
+        elif self.stays_met_from is not None and self.stays_met_from <= len(self.result):
+            until = f"through K={len(self.result)}, the last examined"
+            lines.append(f"From K={self.stays_met_from} it stays met {until}.")
+        elif self.stays_met is not False:
+            lines.append("Whether it stays met is not decided.")
+        return lines
+
+
+def outlook_of(result: Result) -> Outlook:
+    return result._outlook or Outlook()
+
+
+def answer_of(result: Result) -> IterationLimit:
+    """Read the answer off a result that has a tolerance."""
+    tolerance, for_ever = result.settings["tolerance"], outlook_of(result).for_ever
+    return IterationLimit(tolerance=tolerance, result=result, for_ever=for_ever)
+
+
+def share_text(risk: float) -> str:
+    """Round up, so that the printed statement is true as well."""
+    return f"{float(rounded(risk, up=True)):g}"
+
+
+def _statement(likely: Likely | None) -> str:
+    if likely is None:
+        return "no statistical statement was earned"
+    source = "logged samples, if independent" if likely.logged else "uniform samples"
+    return (
+        f"statistical, not a proof: with confidence {likely.confidence!r}, at most a share "
+        f"{share_text(likely.risk)} of the parameters misses it ({likely.samples:,} {source})"
+    )

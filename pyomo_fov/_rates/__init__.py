@@ -1,0 +1,1 @@
+"""How fast a step that repeats must converge, and in which norm: read off its graph."""

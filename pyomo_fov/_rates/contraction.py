@@ -1,0 +1,121 @@
+"""A norm in which the step brings any two runs closer, found from the graph alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._rates.fit import row_lengths
+from pyomo_fov._rates.inequality import Pair, proved_factor, proved_lookahead, shrinks
+from pyomo_fov._rates.loop import Loop, NoRate, Steady
+from pyomo_fov._rates.riccati import (
+    NONEXPANSIVE,
+    SLOWEST,
+    fastest_factor,
+    propose_least_norm,
+    propose_norm,
+)
+
+LARGEST_STATE = 600  # the work grows with its cube
+_WORTH_A_NORM = 1.4  # times the gain per iteration
+_LARGEST_SKEW, _PAD = 1e6, 1 + 1e-6  # the second covers an inverse of that condition
+_WORST_FACTOR = 1 + 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Contraction:
+    """The step multiplies distances in the loop's coordinates by at most `factor`.
+
+    So it does the same to the *length* of each *move*, the change in the state over an iteration.
+
+    Attributes:
+        scales: The units' weights in the proof. A rate that was stated has none.
+        ahead: A matrix with `length[k + 1] <= |ahead @ move[k]|`.
+        averaged, radius: As in `Rate`, with the radius measured from the first steady state.
+    """
+
+    loop: Loop
+    factor: float
+    scales: Array | None = None
+    ahead: Array | None = None
+    averaged: float | None = None
+    radius: float | None = None
+
+    @property
+    def is_stated(self) -> bool:
+        return self.scales is None
+
+    def on(self, steady: Steady) -> Contraction:
+        """Return the same norm for the same stage, with other errors."""
+        loop = Loop(steady, self.loop.basis, self.loop.lift, self.loop.caution)
+        return replace(self, loop=loop) if self.scales is None else _proved(loop, self.scales)
+
+    def factor_given(self, slopes: Array) -> float:
+        """Return the factor while the units whose slope is not NaN stay on one piece."""
+        assert self.scales is not None
+        return min(proved_factor(Pair(self.loop.feedback, self.scales, slopes)), self.factor)
+
+    def sharper_given(
+        self, slopes: Array, known: float, deadline: Deadline
+    ) -> tuple[float, float, float] | None:
+        """Beat a known factor for such slopes, in a norm of their own.
+
+        Return the factor, the most that a move of length 1 can then give of a residual, and the
+        ratio of the norm's largest stretch to its least.
+        """
+        assert self.scales is not None
+        feedback, to_residual = self.loop.feedback, self.loop.to_residual.matrix
+        rest, scales = feedback.given(slopes), self.scales[np.isnan(slopes)]
+        slowest = _WORTH_A_NORM * max(1 - known, SLOWEST)
+        factor = fastest_factor(lambda _: rest, scales, slowest, deadline, room=0.1)
+        if factor is None or not to_residual.any():
+            return None
+        root = propose_least_norm(rest, scales, factor, to_residual, deadline)
+        if root is None:
+            return None
+        frame, stretches = np.linalg.inv(root), np.linalg.svd(root, compute_uv=False)
+        factor += 0.01 * (1 - factor)
+        pair, skew = Pair(feedback, self.scales, slopes, frame), stretches[0] / stretches[-1]
+        if skew > _LARGEST_SKEW or not shrinks(pair, root, factor):
+            return None
+        gain = row_lengths(to_residual @ frame).max() * stretches[0]
+        return factor, float(_PAD * gain), float(_PAD * skew)
+
+
+def plain_loop(steady: Steady) -> Loop:
+    """Return the loop in coordinates that leave out what the step does not read."""
+    if steady.graph.state_size > 2 * LARGEST_STATE:
+        raise NoRate(f"the state has more than {2 * LARGEST_STATE:,} entries")
+    basis, lift = steady.read_directions()
+    if len(basis) > LARGEST_STATE:
+        raise NoRate(f"the step reads more than {LARGEST_STATE} directions of its state")
+    return Loop(steady, basis, lift)
+
+
+def derive(plain: Loop, deadline: Deadline) -> Contraction:
+    """Return the best factor that is proved. A step that is only nonexpansive gets just over 1."""
+    feedback, choices = plain.feedback, plain.feedback.scales_to_try()
+    attempts, slowest = [(NONEXPANSIVE, scales) for scales in choices], SLOWEST
+    for scales in choices:
+        if factor := fastest_factor(lambda _: feedback, scales, slowest, deadline):
+            attempts.insert(0, (factor, scales))
+            slowest = 1.1 * (1 - factor)
+    for factor, scales in attempts:
+        root = propose_norm(feedback, scales, factor, plain.outputs, deadline)
+        if root is not None:
+            loop = Loop(plain.steady, root @ plain.basis, plain.lift @ np.linalg.inv(root))
+            if (found := _proved(loop, scales)).factor <= _WORST_FACTOR:
+                return found
+    raise NoRate(
+        "the time was too short to find a norm"
+        if deadline.passed
+        else "no norm was found in which the step never moves two runs apart"
+    )
+
+
+def _proved(loop: Loop, scales: Array) -> Contraction:
+    pair = Pair(loop.feedback, scales)
+    return Contraction(loop, proved_factor(pair), scales, proved_lookahead(pair))

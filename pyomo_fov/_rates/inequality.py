@@ -1,0 +1,167 @@
+"""Prove quadratic inequalities about a feedback loop, with a bound on all rounding.
+
+Each unit has `(w - least y)(most y - w) >= 0`. So a quadratic form is nonnegative on every pair of
+runs if it stays positive semidefinite after multiples of those products are taken from it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._graph.linear import Linear
+from pyomo_fov._rates.feedback import Feedback
+
+_ALLOWANCES = (1e-12, 1e-10, 1e-8, 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A quadratic form whose true matrix is within `error` of `matrix`, entry by entry."""
+
+    matrix: Array
+    error: Array
+
+    @classmethod
+    def product(cls, left: Linear, right: Linear) -> Form:
+        """Return the sum over the rows of `left` times `right`."""
+        matrix, sizes = left.matrix.T @ right.matrix, np.abs(right.matrix)
+        error = np.abs(left.matrix).T @ (right.error + (len(left) + 2) * EPSILON * sizes)
+        error += left.error.T @ (sizes + right.error)
+        return cls((matrix + matrix.T) / 2, (error + error.T) / 2)
+
+    @classmethod
+    def square(cls, vector: Linear) -> Form:
+        return cls.product(vector, vector)
+
+    @classmethod
+    def sum(cls, terms: Sequence[tuple[float, Form]]) -> Form:
+        rounding = len(terms) * EPSILON
+        return cls(
+            np.sum([weight * form.matrix for weight, form in terms], axis=0),
+            np.sum(
+                [abs(w) * (form.error + rounding * np.abs(form.matrix)) for w, form in terms],
+                axis=0,
+            ),
+        )
+
+    def is_nonnegative(self) -> bool:
+        """A Cholesky factorisation that succeeds after a shift by all the errors is a proof."""
+        diagonal = self.matrix.diagonal()
+        if not (np.isfinite(self.error).all() and (diagonal > 0).all()):
+            return False
+        # Powers of two scale without rounding.
+        scale = 2.0 ** -np.round(np.log2(diagonal) / 2)
+        matrix, error = (scale[:, None] * part * scale for part in (self.matrix, self.error))
+        of_cholesky = (len(matrix) + 2) * EPSILON * np.trace(matrix)
+        shifted = matrix - np.diag(2 * (error.sum(axis=1) + of_cholesky))
+        return not linalg.lapack.dpotrf(shifted)[1]
+
+
+class Pair:
+    """The signals of the loop, as linear functions of its state and its undecided units.
+
+    Args:
+        scales: Weigh the units against each other. Any positive numbers are valid.
+        slopes: The slope of each unit that is known to stay on one piece, and NaN for the others.
+        frame: The state is this matrix times the variables; by default the identity.
+
+    Attributes:
+        old, new: The state before and after an iteration.
+        sectors: The weighted sum of the undecided units' products, which is never negative.
+    """
+
+    def __init__(
+        self,
+        feedback: Feedback,
+        scales: Array,
+        slopes: Array | None = None,
+        frame: Array | None = None,
+    ) -> None:
+        n, m = feedback.states, feedback.units
+        slopes = np.full(m, np.nan) if slopes is None else slopes
+        free, weights = np.isnan(slopes), unit_weights(feedback, scales)
+        variables = linalg.block_diag(np.eye(n) if frame is None else frame, np.diag(1 / weights))
+        own = Linear.exact(variables[:, np.append(np.ones(n, dtype=bool), free)])
+        self.old, w = own[:n], own[n:]
+        from_state, known = self.old.mapped(feedback.C), np.nan_to_num(slopes)[:, None]
+        y = from_state
+        for _ in range(_depth(feedback.D)):
+            y = from_state + w.mapped(feedback.D) if feedback.D.any() else y
+            w = own[n:] + y.scaled(np.multiply, known)
+        self.new = self.old.mapped(feedback.A) + w.mapped(feedback.B)
+        self.outputs, self.arguments = w, y
+        above, below = (
+            (w - y.scaled(np.multiply, slope[:, None]))[free].scaled(np.multiply, sign)
+            for slope, sign in (
+                (feedback.least, weights[free, None]),
+                (feedback.most, -weights[free, None]),
+            )
+        )
+        self.sectors = Form.product(above, below)
+
+
+def unit_weights(feedback: Feedback, scales: Array) -> Array:
+    """The square of this multiplies each unit's product."""
+    return 2 * scales / (feedback.most - feedback.least)
+
+
+def proved_factor(pair: Pair) -> float:
+    """Return a factor with `|new|^2 + sectors <= factor^2 |old|^2`, or infinity."""
+    before, after = Form.square(pair.old), _after(pair)
+    worst = _worst_over_units(after, len(pair.old))
+    if worst is not None:
+        largest = max(float(linalg.eigvalsh(worst, subset_by_index=[len(worst) - 1] * 2)[0]), 0.0)
+        for allowance in _ALLOWANCES:
+            factor = (largest + allowance) ** 0.5
+            if Form.sum([(factor**2 * (1 - EPSILON), before), (-1, after)]).is_nonnegative():
+                return factor
+    return np.inf
+
+
+def shrinks(pair: Pair, root: Array, factor: float) -> bool:
+    """Say whether `|root @ new|^2 + sectors <= factor^2 |root @ old|^2` is proved."""
+    before, after = (Form.square(state.mapped(root)) for state in (pair.old, pair.new))
+    terms = [(factor**2 * (1 - EPSILON), before), (-1, after), (-1, pair.sectors)]
+    return Form.sum(terms).is_nonnegative()
+
+
+def proved_lookahead(pair: Pair) -> Array | None:
+    """Return an `M` with `|new| <= |M old|`, which can be far smaller in some directions."""
+    after = _after(pair)
+    worst = _worst_over_units(after, len(pair.old))
+    if worst is not None:
+        values, vectors = np.linalg.eigh(worst)
+        for allowance in _ALLOWANCES:
+            root = (vectors * np.sqrt(np.maximum(values, 0.0) + allowance)).T
+            if Form.sum([(1, Form.square(pair.old.mapped(root))), (-1, after)]).is_nonnegative():
+                return root
+    return None
+
+
+def _after(pair: Pair) -> Form:
+    return Form.sum([(1, Form.square(pair.new)), (1, pair.sectors)])
+
+
+def _worst_over_units(form: Form, states: int) -> Array | None:
+    """Maximise over the units' outputs, which leaves a form in the state."""
+    own, mixed = form.matrix[:states, :states], form.matrix[states:, :states]
+    try:
+        root = np.linalg.cholesky(-form.matrix[states:, states:])
+    except np.linalg.LinAlgError:
+        return None
+    half = linalg.solve_triangular(root, mixed, lower=True, check_finite=False)
+    worst = own + half.T @ half
+    return worst if np.isfinite(worst).all() else None
+
+
+def _depth(D: Array) -> int:
+    """Count the units in the longest chain in which each reads the one before."""
+    depth, reached = 1, D.any(axis=1)
+    while reached.any():
+        depth, reached = depth + 1, D[:, reached].any(axis=1)
+    return depth

@@ -1,0 +1,288 @@
+"""A stage that repeats, written in coordinates whose Euclidean length is the norm of a proof.
+
+The matrices of a `Loop` *define* a model step. All that sets the real step apart from it, in exact
+or in rounded arithmetic, is bounded as noise on the state. Noise grows with the length of the
+state, so it comes as `(a, b)` for `a + b * size`, in the last axis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._core.arrays import EPSILON, Array, Mask
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._graph.graph import AffineMap, Graph, Stage
+from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._graph.trace import stage_rounding
+from pyomo_fov._rates.feedback import Feedback
+from pyomo_fov._rates.fit import PAD, Fit, Source, length, row_lengths
+
+_HUGE = 1e140  # its square still fits
+_NARROWEST_SECTOR = 1e-6
+_LARGEST_PRECISE_STAGE = 2_000_000  # entries
+_MOST_OPENING_STAGES = 10_000
+
+
+class NoRate(ProblemError):
+    """No rate is proved for a problem. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """The last stage of `graph` repeats through stage `last - 1`. `enclosure` is of `graph`.
+
+    If `exact`, all that follows from it is for exact arithmetic, and not for rounded runs too.
+    """
+
+    graph: Graph
+    enclosure: Enclosure
+    last: float
+    exact: bool = False
+
+    @classmethod
+    def of(cls, recording: Recording, domain: Domain, iterations: float) -> Steady:
+        """Find the stage that the first `iterations` end on. That may be all of them."""
+        first, last = recording.steady_from, np.inf
+        if first is None or first >= iterations:
+            if iterations == np.inf:
+                raise NoRate("the step or the residual changes with k")
+            programs = recording.script(int(iterations)).programs[: int(iterations)]
+            first, last = programs.index(programs[-1]), iterations
+            if first + 1 == iterations > 1:
+                raise NoRate("the step or the residual changes with k")
+        if first > _MOST_OPENING_STAGES:
+            raise NoRate(f"the step or the residual changes with k until k={first}")
+        graph = recording.graph(first + 1)
+        return cls(graph, enclosed(graph, domain), last)
+
+    def in_exact_arithmetic(self, recording: Recording) -> Steady:
+        stage = self.stage
+        if stage.width * self.graph.state_size <= _LARGEST_PRECISE_STAGE:
+            precise = recording.precise_stage(self.first)
+            same_units = [layer.size for layer in precise.layers] == [a.size for a in stage.layers]
+            stage = precise if same_units else stage
+        graph = replace(self.graph, stages=(*self.graph.stages[:-1], stage))
+        return replace(self, graph=graph, exact=True)
+
+    @property
+    def first(self) -> int:
+        return self.graph.iterations - 1
+
+    @property
+    def stage(self) -> Stage:
+        return self.graph.stages[-1]
+
+    def read_directions(self) -> tuple[Array, Array]:
+        """Return a basis of all that the stage reads of the state, and a right inverse of it."""
+        states = self.graph.state_signals
+        parts = [np.array(with_error(affine))[:, :, states] for affine in self.stage.maps]
+        source = Source(*np.concatenate(parts, axis=1))
+        if not source.matrix.any():
+            raise NoRate("the step does not read its state")
+        return source.row_space()
+
+
+def enclosed(graph: Graph, domain: Domain) -> Enclosure:
+    """Return the enclosure that interval propagation gives."""
+    enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
+    propagate_intervals(graph, enclosure)
+    return enclosure
+
+
+class Loop:
+    """The steady stage, with `basis @ state` as its state. `lift` is a right inverse of `basis`.
+
+    The model's maps read 1, `x`, its own state, and the outputs of the units that feed back.
+
+    Attributes:
+        layers: Where each layer's units stand among those, and their functions.
+        magnitudes: Bounds on the absolute value of each of the stage's signals.
+        noise: Bounds the length of the real step's new state minus the model's, `caution` times.
+    """
+
+    def __init__(self, steady: Steady, basis: Array, lift: Array, caution: float = 1.0) -> None:
+        self.steady, self.basis, self.lift, self.caution = steady, basis, lift, caution
+        graph, stage = steady.graph, steady.stage
+        self._states, self.head = graph.state_signals, graph.state_signals.start
+        self._units = _feeding_back(stage, self._states.stop)
+        self.layers: list[tuple[slice, Piecewise]] = []
+        arguments = [np.zeros((2, 0, stage.width))]
+        for layer in stage.layers:
+            chosen, done = self._units[layer.outputs], sum(part.shape[1] for part in arguments)
+            if chosen.any():
+                self.layers.append((slice(done, done + chosen.sum()), layer.function[chosen]))
+                padding = (0, 0), (0, 0), (0, stage.width - layer.argument.width)
+                arguments.append(np.pad(np.array(with_error(layer.argument))[:, chosen], padding))
+        self.arguments, argument_misfit = self._modelled(*np.concatenate(arguments, axis=1))
+        state, error = with_error(stage.state)
+        state_error = np.abs(basis) @ (error + (len(state) + 2) * EPSILON * np.abs(state))
+        self.state, state_misfit = self._modelled(basis @ state, state_error)
+
+        self.magnitudes = self._magnitudes()
+        # The model's own products round too, when a reference trajectory is computed with it.
+        own = np.vstack([self.magnitudes[: self.head], np.tile([0.0, 1.0], (len(basis), 1))])
+        own = np.vstack([own, self.magnitudes[self._units]])
+        own *= (len(own) + graph.inputs.size + 16) * EPSILON
+        self._misfits = argument_misfit, state_misfit
+        self.argument_noise, self.noise = self._noise_from(self.magnitudes, own)
+
+    def _noise_from(self, magnitudes: Array, off: Array) -> tuple[Array, Array]:
+        """Bound the noise in each argument and in the state, if the model's signals are `off`."""
+        arguments = self._misfits[0] @ magnitudes + np.abs(self.arguments) @ off
+        outputs = off[len(off) - len(self.arguments) :]
+        for units, function in self.layers:
+            arguments[units] += np.abs(self.feedback.D[units]) @ outputs
+            outputs[units] += function.steepest[:, None] * arguments[units]
+        state = self._misfits[1] @ magnitudes + np.abs(self.state) @ off
+        return arguments, self.caution * length(state)
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        n, head = len(self.basis), self.head
+        least, most = (
+            np.concatenate([np.zeros(0), *(pick(f.slopes, axis=0) for _, f in self.layers)])
+            for pick in (np.min, np.max)
+        )
+        return Feedback(
+            self.state[:, head : head + n],
+            self.state[:, head + n :],
+            self.arguments[:, head : head + n],
+            self.arguments[:, head + n :],
+            least,
+            np.maximum(most, least + _NARROWEST_SECTOR),
+        )
+
+    @cached_property
+    def full_move(self) -> tuple[Array, Array]:
+        """The change in the state over the stage, as a map of its signals, and its error."""
+        state, error = with_error(self.steady.stage.state)
+        move = state - np.eye(*state.shape, self.head)
+        return move, error + EPSILON * np.abs(move)
+
+    @cached_property
+    def move(self) -> tuple[Array, Array]:
+        """The same in the loop's coordinates."""
+        move, error = self.full_move
+        rounding = (len(move) + 2) * EPSILON * np.abs(move)
+        return self.basis @ move, np.abs(self.basis) @ (error + rounding)
+
+    @cached_property
+    def to_residual(self) -> Fit:
+        """The residual as a matrix times the move."""
+        residual, error = with_error(self.steady.stage.residual)
+        return Fit(residual, Source(*self.move), error)
+
+    @cached_property
+    def residual_noise(self) -> Array:
+        """What each entry of the residual can be while the move is zero."""
+        rounding = self.rounding[self.steady.graph.state_size :]
+        return self.to_residual.error(self.magnitudes, self.move_noise) + rounding
+
+    @cached_property
+    def rounding(self) -> Array:
+        """Of the stage's new state and then its residual."""
+        return stage_rounding(self.steady.stage, self.magnitudes)
+
+    @cached_property
+    def move_noise(self) -> Array:
+        """How far each entry of a real move can be from `move` at the real signals."""
+        of_state = np.abs(self.basis) @ self.rounding[: self.steady.graph.state_size]
+        return self.move[1] @ self.magnitudes + of_state
+
+    @cached_property
+    def outputs(self) -> Array:
+        """The part of the residual that reads the loop's state directly."""
+        return with_error(self.steady.stage.residual)[0][:, self._states] @ self.lift
+
+    def _modelled(self, matrix: Array, error: Array) -> tuple[Array, Array]:
+        """Return a map of the model's signals, and a bound on what it misses of the stage's."""
+        reading, missed = self._through_basis(matrix)
+        misfit = error.copy()
+        misfit[:, self._states] += missed
+        return np.hstack([matrix[:, : self.head], reading, matrix[:, self._units]]), misfit
+
+    def _through_basis(self, matrix: Array) -> tuple[Array, Array]:
+        """Return what a map reads of the loop's state, and what that misses of the whole state."""
+        reading = matrix[:, self._states] @ self.lift
+        rounding = (len(self.basis) + 2) * EPSILON * np.abs(reading) @ np.abs(self.basis)
+        return reading, np.abs(matrix[:, self._states] - reading @ self.basis) + rounding
+
+    def _magnitudes(self) -> Array:
+        """Bound every signal by induction: a state is what the stage made of the one before."""
+        enclosure, bounds = self.steady.enclosure, np.zeros((self.steady.stage.width, 2))
+        bounds[: self.head, 0] = np.append(1.0, enclosure.inputs.magnitude)[: self.head]
+        entering = np.c_[enclosure.states[self.steady.first].magnitude, np.zeros(len(self.lift))]
+        for _ in range(6):
+            leaving = np.maximum(self._through_stage(bounds, driven=True), entering)
+            if not (leaving < _HUGE).all():
+                break
+            if (leaving <= bounds[self._states]).all():
+                return bounds
+            bounds[self._states] = 2 * leaving
+        raise NoRate("the iterates are too large to bound their rounding")
+
+    @cached_property
+    def leak(self) -> Array:
+        """Bound what each signal owes to the last stage's state outside the basis."""
+        bounds = np.zeros_like(self.magnitudes)
+        bounds[self._states] = self.magnitudes[self._states]
+        bounds[self._states] = self._through_stage(bounds, driven=False)
+        self._through_stage(bounds, driven=False)
+        return bounds
+
+    @cached_property
+    def lasting_noise(self) -> Array:
+        """In exact arithmetic, half of how much the noise can change while the state rests."""
+        return self._noise_from(self.leak, np.zeros((self.state.shape[1], 2)))[1]
+
+    @cached_property
+    def state_gains(self) -> Array:
+        """How far apart the stage leaves each entry of two states that are 1 apart."""
+        bounds = np.zeros_like(self.magnitudes)
+        return self._through_stage(bounds, driven=True)[:, 1]
+
+    def _through_stage(self, bounds: Array, driven: bool) -> Array:
+        """Fill in the units' magnitudes, and return the new state's."""
+        for layer, (direct, gains) in zip(self.steady.stage.layers, self._maps, strict=False):
+            function = layer.function
+            argument = direct @ bounds[: direct.shape[1]] + driven * gains
+            bounds[layer.outputs] = PAD * function.steepest[:, None] * argument
+            bounds[layer.outputs, 0] += driven * PAD * np.abs(function(np.zeros(layer.size)))
+        direct, gains = self._maps[-1]
+        return PAD * (direct @ bounds + driven * gains)
+
+    @cached_property
+    def _maps(self) -> list[tuple[Array, Array]]:
+        return [self._by_size(affine) for affine in self.steady.stage.maps[:-1]]
+
+    def _by_size(self, affine: AffineMap) -> tuple[Array, Array]:
+        """Bound a map by the signals' magnitudes, but with the loop's size for the state's."""
+        matrix, error = with_error(affine)
+        direct = np.abs(matrix)
+        reading, direct[:, self._states] = self._through_basis(matrix)
+        return direct + error, np.c_[np.zeros(len(matrix)), row_lengths(reading)]
+
+
+def at_size(noise: Array, size: Array | float) -> Array:
+    return noise[..., 0] + noise[..., 1] * size
+
+
+def with_error(affine: AffineMap) -> tuple[Array, Array]:
+    """Return a map's matrix and its error, both dense."""
+    return affine.dense(), affine.error.toarray() if affine.is_sparse else affine.error
+
+
+def _feeding_back(stage: Stage, first_unit: int) -> Mask:
+    """Mark the signals of the units that the new state depends on. The rest only measure."""
+    used = np.count_nonzero(stage.state.dense(), axis=0) > 0
+    for layer in reversed(stage.layers):
+        used[: layer.argument.width] |= layer.argument.dense()[used[layer.outputs]].any(axis=0)
+    used[:first_unit] = False
+    return used

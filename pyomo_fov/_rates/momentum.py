@@ -1,0 +1,116 @@
+"""A rate for a step that can move two runs apart, but still brings each to its fixed point.
+
+That is what momentum does. A monotone unit is the gradient of a convex function, so beside its
+sector it obeys `q[k] (p[k] - t p[k-1]) >= F[k] - t F[k-1]` for some `F >= 0` and `0 <= t <= 1`. Here
+`p = w - least y` and `q = most y - w`, measured from the fixed point. This is the off-by-one
+constraint of Lessard, Recht and Packard (2016). With `t <= factor^2` the `F` join the norm.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._graph.linear import Linear
+from pyomo_fov._rates.feedback import Feedback
+from pyomo_fov._rates.fit import PAD
+from pyomo_fov._rates.inequality import Form, Pair, unit_weights
+from pyomo_fov._rates.loop import Loop
+from pyomo_fov._rates.riccati import fastest_factor, propose_norm
+
+_SECTOR_WEIGHTS = np.logspace(0, -10, 21)
+
+
+@dataclass(frozen=True, eq=False)
+class Attraction:
+    """After `j` iterations a run is within `reach * factor**j` first moves of its fixed point.
+
+    A push on the state adds `push` times its own length to that, which then fades as fast.
+    """
+
+    loop: Loop
+    factor: float
+    reach: float
+    push: float
+
+
+def attraction(loop: Loop, slowest: float, deadline: Deadline) -> Attraction | None:
+    """Return a rate that gains more than `slowest` per iteration, if one is proved."""
+    feedback = loop.feedback
+    if not feedback.units or feedback.D.any():
+        return None
+    scales, n = feedback.scales_to_try()[0], feedback.states
+    factor = fastest_factor(lambda f: _with_memory(feedback, f**2), scales, slowest, deadline)
+    if factor is None:
+        return None
+    memory, nothing = factor**2, np.zeros((0, n + feedback.units))
+    longer = _with_memory(feedback, memory)
+    root = propose_norm(longer, scales, factor, nothing, deadline)
+    if root is None:
+        return None
+    factor += 0.01 * (1 - factor)  # room for the check; `t` may lie below its square
+    frame, weights = np.linalg.inv(root), unit_weights(longer, scales)
+    before, after, sectors = _forms(feedback, memory, root, frame, weights)
+    reach = _reach(feedback, scales)
+    shrinks = Form.sum([(factor**2 * (1 - EPSILON), before), (-1, after), (-1, sectors)])
+    if reach is None or not shrinks.is_nonnegative():
+        return None
+    values = np.linalg.svd(root, compute_uv=False)
+    if values[-1] < 1e-10 * values[0]:
+        return None
+    push = 1.001 * float(np.linalg.norm(root[:, :n], 2) * np.linalg.norm(frame[:n], 2))
+    return Attraction(loop, factor, push * reach, push)
+
+
+def _with_memory(feedback: Feedback, t: float) -> Feedback:
+    """Add the last `p` to the state. `p - t * last p` is then a unit with slopes from 0 to 1."""
+    A, B, C, least, m = feedback.A, feedback.B, feedback.C, feedback.least, feedback.units
+    return Feedback(
+        np.block([[A + (B * least) @ C, t * B], [np.zeros_like(C), t * np.eye(m)]]),
+        np.vstack([B, np.eye(m)]),
+        np.hstack([(feedback.most - least)[:, None] * C, -t * np.eye(m)]),
+        feedback.D,
+        np.zeros(m),
+        np.ones(m),
+    )
+
+
+def _forms(
+    feedback: Feedback, t: float, root: Array, frame: Array, weights: Array
+) -> tuple[Form, Form, Form]:
+    """Return the squared norm before and after an iteration, and the constraints' sum."""
+    n, size = feedback.states, len(frame)
+    variables = Linear.exact(linalg.block_diag(frame, np.diag(1 / weights)))
+    old, last = variables[:size], variables[n:size].scaled(np.multiply, np.array([[t]]))
+    y, p = old[:n].mapped(feedback.C), variables[size:] + last
+    w = p + y.scaled(np.multiply, feedback.least[:, None])
+    q = y.scaled(np.multiply, feedback.most[:, None]) - w
+    new = Linear.joined([old[:n].mapped(feedback.A) + w.mapped(feedback.B), p])
+    sectors = Form.product(
+        *(v.scaled(np.multiply, weights[:, None]) for v in (variables[size:], q))
+    )
+    return Form.square(old.mapped(root)), Form.square(new.mapped(root)), sectors
+
+
+def _reach(feedback: Feedback, scales: Array) -> float | None:
+    """Return a `c` such that any two states are at most `c` times as far apart as their moves.
+
+    The map from a state to its move is then onto, so there is a fixed point, within `c` moves.
+    """
+    pair = Pair(feedback, scales)
+    move, state = Form.square(pair.new - pair.old), Form.square(pair.old)
+    size, best = np.abs(move.matrix).max() / np.abs(pair.sectors.matrix).max(), []
+    for weight in size * _SECTOR_WEIGHTS:
+        try:
+            slack = move.matrix - weight * pair.sectors.matrix
+            best.append((1.05 * linalg.eigh(state.matrix, slack, eigvals_only=True)[-1], weight))
+        except np.linalg.LinAlgError:
+            continue
+    for square, weight in sorted(best):
+        if Form.sum([(1, move), (-weight, pair.sectors), (-1 / square, state)]).is_nonnegative():
+            return float(PAD * square**0.5)
+    return None

@@ -1,0 +1,148 @@
+"""Propose a norm in which a feedback loop contracts. Nothing here is trusted: see `inequality`.
+
+With the units' scales fixed, the norms that give a factor are the solutions of a Riccati
+inequality. They form an interval, and its geometric midpoint is the one with room on both sides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._rates.feedback import Feedback
+
+SLOWEST = 1e-6  # a step that gains less than this per iteration counts as not contracting
+NONEXPANSIVE = 1 + 1e-8  # exactly 1 would leave no room for rounding
+_FASTEST = 0.98
+_MOST_DOUBLINGS = 48
+_LESS_PADDING = 1e-7  # more would swamp the directions that have little weight
+_ROOM = 0.02  # the share of the gain per iteration that is given up for a well-shaped norm
+_OUTPUT_WEIGHTS = 0.3 * 0.55 ** np.arange(10)
+
+
+@dataclass(frozen=True, eq=False)
+class _System:
+    """A centred loop in which `|q| <= |y|`. Further rows of `y` are outputs to keep small."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @classmethod
+    def of(cls, feedback: Feedback, scales: Array) -> _System:
+        A, B, C, D = feedback.centred
+        return cls(A, B / scales, scales[:, None] * C, scales[:, None] * D / scales)
+
+    def watching(self, outputs: Array) -> _System:
+        rows = np.vstack([np.hstack([self.C, self.D]), outputs])
+        return _System(self.A, self.B, rows[:, : len(self.A)], rows[:, len(self.A) :])
+
+    def extremes(
+        self, factor: float, deadline: Deadline, padding: float = 0.0
+    ) -> tuple[Array, Array] | None:
+        """Return the least solution and the inverse of the greatest, by the doubling algorithm."""
+        A, B, C, D, identity = self.A / factor, self.B / factor, self.C, self.D, np.eye(len(self.A))
+        try:
+            inner = np.linalg.inv(np.linalg.cholesky(np.eye(D.shape[1]) - D.T @ D))
+            into, out = B @ inner.T, inner @ D.T @ C
+            A = A + into @ out
+            G = into @ into.T + _LESS_PADDING * padding * identity
+            H = C.T @ C + out.T @ out + padding * identity
+            for _ in range(_MOST_DOUBLINGS):
+                size = np.abs(A).max()
+                if size < 1e-9 or not size < 1e100 or deadline.passed:
+                    return (H, G) if size < 1e-9 else None
+                root = np.linalg.cholesky(G + np.diag(1e-13 * G.diagonal() + 1e-200))
+                pulled = root.T @ H
+                slack = np.linalg.cholesky(identity - pulled @ root)
+                half = linalg.solve_triangular(slack, root.T, lower=True, check_finite=False)
+                forward, backward = half @ A.T, half @ (H @ A)
+                G, H = G + forward.T @ forward, H + A.T @ H @ A + backward.T @ backward
+                A = A @ A + forward.T @ backward
+        except np.linalg.LinAlgError:
+            pass
+        return None
+
+
+def fastest_factor(
+    loop_at: Callable[[float], Feedback],
+    scales: Array,
+    slowest: float,
+    deadline: Deadline,
+    room: float = _ROOM,
+) -> float | None:
+    """Return about the least factor that some norm gives, if it gains `slowest` per iteration.
+
+    It is known to within `room`, and that share of its gain is then given up.
+    """
+
+    def works(gain: float) -> bool:
+        return has_norm(loop_at(1 - gain), scales, 1 - gain, deadline)
+
+    if not (slowest < _FASTEST and works(slowest)):
+        return None
+    good, bad = slowest, _FASTEST
+    while bad > (1 + room) * good and not deadline.passed:
+        middle = (good * bad) ** 0.5
+        good, bad = (middle, bad) if works(middle) else (good, middle)
+    return 1 - (1 - room) * good
+
+
+def has_norm(feedback: Feedback, scales: Array, factor: float, deadline: Deadline) -> bool:
+    return _System.of(feedback, scales).extremes(factor, deadline) is not None
+
+
+def propose_norm(
+    feedback: Feedback, scales: Array, factor: float, outputs: Array, deadline: Deadline
+) -> Array | None:
+    """Return an `L` such that `|L e|` should shrink by the factor, and bounds `outputs @ e` well."""
+    system = _System.of(feedback, scales)
+    if (extremes := system.extremes(factor, deadline)) is None:
+        return None
+    first = _midpoint(*extremes)
+    back = np.linalg.inv(first)
+    A, B, C, D = first @ system.A @ back, first @ system.B, system.C @ back, system.D
+
+    # A part of the state that hardly feeds back gets hardly any weight, although the residual may
+    # read it. Charging for its *change* mends that, and costs a slow direction next to nothing.
+    watched = outputs @ back
+    reach = linalg.eigvalsh(outputs @ extremes[1] @ outputs.T).max(initial=0.0) ** 0.5
+    changes = watched @ np.hstack([A - np.eye(len(A)), B]) / (reach or np.inf)
+    padding = 1e-2 * _ROOM * abs(1 - factor)
+    for weight in (*_OUTPUT_WEIGHTS, 0.0):
+        shaped = _System(A, B, C, D).watching(weight * changes)
+        if (extremes := shaped.extremes(factor, deadline, padding)) is not None:
+            return _midpoint(*extremes) @ first / factor
+    return first / factor
+
+
+def propose_least_norm(
+    feedback: Feedback, scales: Array, factor: float, outputs: Array, deadline: Deadline
+) -> Array | None:
+    """As `propose_norm`, but as small as can be, for a loop whose coordinates are already good."""
+    system, n = _System.of(feedback, scales), feedback.states
+    changes = outputs @ np.hstack([system.A - np.eye(n), system.B]) / np.linalg.norm(outputs, 2)
+    for weight in _OUTPUT_WEIGHTS[::2]:
+        extremes = system.watching(weight * changes).extremes(
+            factor, deadline, _ROOM * (1 - factor)
+        )
+        if extremes is not None:
+            return np.linalg.cholesky(extremes[0]).T / factor
+    return None
+
+
+def _midpoint(least: Array, inverse_of_greatest: Array) -> Array:
+    """Return a root of the geometric mean of the two extreme solutions."""
+    roots = []
+    for matrix in (least, inverse_of_greatest):
+        values, vectors = np.linalg.eigh(matrix)
+        floor = 1e-14 * values[-1] if values[-1] > 0 else 1.0
+        roots.append(vectors * np.sqrt(np.maximum(values, floor)))
+    left, values, _ = np.linalg.svd(roots[0].T @ roots[1])
+    return (roots[0] @ left / np.sqrt(values)).T

@@ -1,0 +1,91 @@
+"""Start the tails from the first iterations, whose moves affine forms bound better than boxes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._bounds.forms import Effort, Sweep
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._rates.fit import PAD, UNDERFLOW, length
+from pyomo_fov._rates.loop import enclosed
+from pyomo_fov._theory.averaged import for_ever
+from pyomo_fov._theory.decay import Decay, Moves
+from pyomo_fov._theory.theory import Claim, Theory
+
+_MOST_STAGES = 40
+_STALLS = 3  # stages in a row that gain no more than the rate would
+
+
+def opening_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
+    """Return the tails that follow from the first iterations on the whole set."""
+    if not (theory.decays or theory.attraction):
+        return []
+    decay, steady = theory.derived, theory.steady
+    if decay is None or deadline.passed or not decay.bounds_residual:
+        return claims_from(theory, steady.enclosure)
+    graph = steady.graph
+    count = int(min(_MOST_STAGES, steady.last - graph.iterations))
+    graph = replace(graph, stages=graph.stages + graph.stages[-1:] * count)
+    enclosure = enclosed(graph, theory.domain)
+    lengths = _lengths(graph, enclosure, decay.loop.basis, decay.contraction.factor, deadline)
+    # A tail that starts at once covers the K that the better one, which starts later, does not.
+    known = max(len(lengths), steady.first + 1)
+    later = claims_from(theory, enclosure, known, {decay: lengths})
+    return claims_from(theory, steady.enclosure) + later
+
+
+def claims_from(
+    theory: Theory,
+    enclosure: Enclosure,
+    stages: int | None = None,
+    lengths: Mapping[Decay, Array] | None = None,
+) -> list[Claim]:
+    """Return the tails that follow from an enclosure, and from any lengths that are known."""
+
+    @cache
+    def moves(decay: Decay) -> Moves:
+        residuals = enclosure.residuals[:stages].magnitude
+        return decay.moves(enclosure, residuals, (lengths or {}).get(decay))
+
+    with np.errstate(all="ignore"):
+        return theory.claims(lambda _, decay: moves(decay)) + for_ever(theory, moves)
+
+
+def _lengths(
+    graph: Graph, enclosure: Enclosure, basis: Array, factor: float, deadline: Deadline
+) -> Array:
+    """Bound the length of `basis @ move` for the first stages, as long as that pays."""
+    sweep, lengths, best, stalls = (
+        Sweep(graph, enclosure, enclosure.inputs[:, None], Effort()),
+        [],
+        np.inf,
+        0,
+    )
+    with np.errstate(all="ignore"):
+        for _ in sweep:
+            move = sweep.state_change
+            assert move is not None
+            off = move.radius + (basis.shape[1] + 2) * EPSILON * move.magnitude()
+            lengths.append(_longest(basis @ move.terms[..., 0]) + length(np.abs(basis) @ off)[0])
+            stalls = 0 if lengths[-1] < factor * best else stalls + 1
+            best = np.fmin(factor * best, lengths[-1])
+            if stalls >= _STALLS or deadline.passed:
+                break
+    return np.fmin(lengths, np.inf)
+
+
+def _longest(terms: Array) -> float:
+    """Bound the length of `terms @ symbols`, for symbols from -1 to 1."""
+    weights = length(terms)
+    if not np.isfinite(weights).all():
+        return np.inf
+    by_pairs = np.abs(terms.T @ terms).sum() + len(terms) * EPSILON * weights.sum() ** 2
+    by_spectrum = np.linalg.norm(terms / np.sqrt(weights), 2) ** 2 * weights.sum()
+    return float(PAD * min(by_pairs, by_spectrum) ** 0.5 + UNDERFLOW)

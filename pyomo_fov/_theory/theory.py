@@ -1,0 +1,174 @@
+"""All the rates that one problem has, and the tails that follow from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fov._algorithms.method import Recipe
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._rates.contraction import Contraction, derive, plain_loop
+from pyomo_fov._rates.loop import Loop, NoRate, Steady
+from pyomo_fov._rates.momentum import attraction
+from pyomo_fov._rates.riccati import SLOWEST
+from pyomo_fov._rates.stated import textbook_rate, users_rate
+from pyomo_fov._theory.decay import Decay, Moves
+from pyomo_fov._theory.tails import Sublinear, Tails, tail_of_attraction
+
+EXACT_NOTE = (
+    "Bounds from the rate of convergence are for exact arithmetic. The worst that rounding could "
+    "add up to over so many iterations is too large to bound usefully."
+)
+USER_RATE_NOTE = (
+    'Bounds with the method "user_rate" rest on the rate given with the problem, which was tested '
+    "by simulation but not proved."
+)
+_LARGEST_STATED = 2_500  # entries of the state
+_SECONDS_PER_ENTRY_CUBED = 1.5e-9
+_SHARE_OF_TOLERANCE, _SHARE_OF_FIRST_BOUND = 0.1, 1e-5  # what rounding may take up
+_WORTH_MOMENTUM = 2  # times the gain per iteration that a contraction has
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """A bound for later K, the method that a certificate names for it, and its caveat if any."""
+
+    bound: Tails | Sublinear
+    method: str = "theory"
+    exact: bool = False
+
+    @property
+    def notes(self) -> list[str]:
+        return [EXACT_NOTE] * self.exact + [USER_RATE_NOTE] * (self.method == "user_rate")
+
+
+class Theory:
+    """Finds the rates of the stage that the first `iterations` end on.
+
+    Args:
+        through: The last K that a step which does not contract is followed to.
+        tolerance: Where rounding could use up much of this, the rates are for exact arithmetic.
+
+    Attributes:
+        derived, textbook, stated: The rates from the graph, a built-in's theorem, and the user.
+        reason: Why no rate was derived, if none was.
+        refusal: Why the user's rate is not used, if it is not.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        domain: Domain,
+        iterations: float,
+        through: float,
+        tolerance: float | None,
+        deadline: Deadline,
+    ) -> None:
+        self.recording, self.domain, self.through = recording, domain, through
+        self._tolerance, self.reason, self.refusal = tolerance, "", ""
+        self.derived: Decay | None = None
+        self.textbook: Decay | None = None
+        self.stated: Decay | None = None
+        self.attraction: Claim | None = None
+        with np.errstate(all="ignore"):
+            try:
+                self._find(iterations, deadline)
+            except NoRate as reason:
+                self.reason = self.refusal = str(reason)
+
+    @property
+    def decays(self) -> list[tuple[str, Decay]]:
+        """Each rate with the method that it counts as."""
+        named = ("theory", self.derived), ("theory", self.textbook), ("user_rate", self.stated)
+        return [(method, decay) for method, decay in named if decay is not None]
+
+    @property
+    def contracts(self) -> bool:
+        return self.derived is not None and self.derived.contraction.factor < 1 - SLOWEST / 2
+
+    def claims(self, moves: Callable[[str, Decay], Moves]) -> list[Claim]:
+        """Return every tail, given a function that bounds the first moves under a rate."""
+        found = [] if self.attraction is None else [self.attraction]
+        for method, decay in self.decays:
+            known, contraction = moves(method, decay), decay.contraction
+            if not len(known.lengths):
+                continue
+            exact, tail = decay.loop.steady.exact, decay.tail(known, self.through)
+            found.append(Claim(tail, method, exact))
+            if contraction.averaged and contraction.radius and self.steady.last == np.inf:
+                share, gain = contraction.averaged, decay.loop.to_residual.gains.max()
+                level = gain * contraction.radius * (share / (1 - share)) ** 0.5
+                sublinear = Sublinear(self.steady.first + 1, float(level), float(tail.floor[0]))
+                found.append(Claim(sublinear, method, exact))
+        return found
+
+    def _find(self, iterations: float, deadline: Deadline) -> None:
+        recording, problem = self.recording, self.recording.problem
+        size = recording.opening.state_size
+        if size > _LARGEST_STATED:
+            raise NoRate(f"the state has more than {_LARGEST_STATED:,} entries")
+        if deadline.passed or _SECONDS_PER_ENTRY_CUBED * size**3 > deadline.remaining:
+            raise NoRate("the time was too short to find a norm")
+        self.steady = steady = Steady.of(recording, self.domain, iterations)
+        if problem.rate is not None:
+            try:
+                self.stated = self._prepared(users_rate(problem.rate, steady, self.domain))
+            except NoRate as reason:
+                self.refusal = str(reason)
+        plain = None
+        try:
+            plain = plain_loop(steady)
+            self.derived = self._prepared(derive(plain, deadline.share(0.8)))
+        except NoRate as reason:
+            self.reason = str(reason)
+        if not self.contracts and isinstance(problem._origin, Recipe):
+            with suppress(NoRate):
+                self.textbook = self._prepared(textbook_rate(problem._origin.method, steady))
+        if plain is not None and self.textbook is None:
+            with suppress(NoRate):
+                self._try_momentum(plain, deadline)
+
+    def _try_momentum(self, plain: Loop, deadline: Deadline) -> None:
+        gain = 1 - self.derived.contraction.factor if self.derived else 0.0
+        found = attraction(plain, max(_WORTH_MOMENTUM * gain, SLOWEST), deadline)
+        for exact in (False, True) if found else ():
+            if exact:
+                found = attraction(Loop(self._exact, plain.basis, plain.lift), SLOWEST, deadline)
+            if found is not None:
+                moves = self._opening_moves(Decay(Contraction(found.loop, np.inf)))
+                tail = tail_of_attraction(found, float(moves.lengths[-1]), moves.size)
+                self.attraction = Claim(tail, exact=exact)
+                if self._rounding_is_small(tail):
+                    return
+
+    def _prepared(self, contraction: Contraction) -> Decay:
+        decay = Decay(contraction)
+        tail = decay.tail(self._opening_moves(decay), self.through)
+        if not decay.bounds_residual or self._rounding_is_small(tail):
+            return decay
+        return Decay(contraction.on(self._exact))
+
+    def _opening_moves(self, decay: Decay) -> Moves:
+        return decay.moves(self.steady.enclosure, self.steady.enclosure.residuals.magnitude)
+
+    def _rounding_is_small(self, tail: Tails) -> bool:
+        if self._tolerance:
+            return bool(tail.floor[0] <= _SHARE_OF_TOLERANCE * self._tolerance)
+        return bool(tail.floor[0] <= _SHARE_OF_FIRST_BOUND * tail.level[0] < np.inf)
+
+    @cached_property
+    def _exact(self) -> Steady:
+        return self.steady.in_exact_arithmetic(self.recording)
+
+
+def best_at(claims: list[Claim], iterations: Array) -> tuple[Array, list[Claim | None]]:
+    """Return the least bound at each K and its claim. In a tie the earlier claim counts."""
+    table = np.array([np.full(len(iterations), np.inf), *(c.bound.at(iterations) for c in claims)])
+    return table.min(axis=0), [[None, *claims][i] for i in table.argmin(axis=0).tolist()]

@@ -1,0 +1,1 @@
+"""Lower bounds and sampled statements: everything that only simulates."""

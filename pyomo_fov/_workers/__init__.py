@@ -1,0 +1,1 @@
+"""Running tasks in processes or on Dask. It knows nothing of bounds."""
