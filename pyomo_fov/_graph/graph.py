@@ -71,6 +71,10 @@ class AffineMap:
     def dense(self) -> Array:
         return self.matrix.toarray() if self.is_sparse else self.matrix
 
+    def with_error(self) -> tuple[Array, Array]:
+        """Return the matrix and its error, both dense."""
+        return self.dense(), self.error.toarray() if self.is_sparse else self.error
+
     def row(self, index: int) -> Array:
         return self.matrix[[index]].toarray()[0] if self.is_sparse else self.matrix[index]
 

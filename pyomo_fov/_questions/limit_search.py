@@ -136,7 +136,7 @@ class LimitSearch:
         """Give each way its turns, longer each time. Say whether any is left to try."""
         while turns and not (deadline.passed or self._inquiry.over):
             ways = [way for way in self._weights if way(pool, None)]
-            if not ways:
+            if not (ways or self._proof.can_shorten):
                 self.sample(pool, deadline)
                 return False
             for way in ways:
@@ -158,6 +158,8 @@ class LimitSearch:
                     if promising
                     else max(self._weights[way] / 2, _LEAST_WEIGHT)
                 )
+            if self._turn > _FIRST_TURN and self._proof.can_shorten:  # it is all or nothing
+                self._proof.shorten(deadline.share(0.65))
             self._turn, turns = self._turn * _TURN_GROWTH, turns - 1
         return True
 

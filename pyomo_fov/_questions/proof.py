@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pyomo_fov._branching.pieces import Pieces
 from pyomo_fov._branching.tube import Goal
@@ -24,7 +25,7 @@ from pyomo_fov._search.theory import claims_of
 from pyomo_fov._search.verify import perform, stage_seconds
 from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.later import from_on, why_none
-from pyomo_fov._theory.opening import opening_claims
+from pyomo_fov._theory.opening import opening_claims, quadratic_claims
 from pyomo_fov._theory.theory import Claim, Theory, best_at
 from pyomo_fov._witnesses.slowest import FIRST_HORIZON
 
@@ -34,6 +35,7 @@ _LONGEST_TUBE = 4_000
 _MOST_NEEDED_TO_UNROLL, _FEW_INPUTS = 128, 3  # with so few, regions reach much further
 _PASSES_TO_UNROLL = 30
 _PROMISING_SHARE = 0.02
+_WORTH_SHORTENING = 2  # times the needed K
 _CURVE_POINTS = 120
 
 
@@ -131,6 +133,26 @@ class Proof:
         if not stop():
             pieces.refine(settings.workers, self._inquiry.executor, deadline, stop)
         self._hopeless |= not deadline.passed
+
+    @property
+    def can_shorten(self) -> bool:
+        """Whether the tail of the whole set is still the best, and has not been started later."""
+        wanted = self.proved > _WORTH_SHORTENING * self.needed and self.needed <= self._last
+        ready = self._theory and self._theory.contracts and "quadratic" not in self._claims
+        return bool(
+            wanted
+            and ready
+            and self._inquiry.settings.uses("quadratic")
+            and not self.splitting_pays
+        )
+
+    def shorten(self, deadline: Deadline) -> None:
+        assert self._theory is not None
+        with threadpool_limits(
+            1 if self._inquiry.executor else self._inquiry.settings.workers, "blas"
+        ):
+            self._keep("quadratic", quadratic_claims(self._theory, deadline))
+        self._report()
 
     @property
     def can_unroll(self) -> bool:

@@ -104,7 +104,9 @@ def derive(plain: Loop, deadline: Deadline) -> Contraction:
             attempts.insert(0, (factor, scales))
             slowest = 1.1 * (1 - factor)
     for factor, scales in attempts:
-        root = propose_norm(feedback, scales, factor, plain.outputs, deadline)
+        root = propose_norm(
+            feedback, scales, factor, plain.outputs, plain.typical_moves(), deadline
+        )
         if root is not None:
             loop = Loop(plain.steady, root @ plain.basis, plain.lift @ np.linalg.inv(root))
             if (found := _proved(loop, scales)).factor <= _WORST_FACTOR:

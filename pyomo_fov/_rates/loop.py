@@ -20,10 +20,12 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.graph import AffineMap, Graph, Stage
 from pyomo_fov._graph.piecewise import Piecewise
 from pyomo_fov._graph.recording import Recording
+from pyomo_fov._graph.simulate import simulate
 from pyomo_fov._graph.trace import stage_rounding
 from pyomo_fov._rates.feedback import Feedback
 from pyomo_fov._rates.fit import PAD, Fit, Source, length, row_lengths
 
+_CORNERS = 32
 _HUGE = 1e140  # its square still fits
 _NARROWEST_SECTOR = 1e-6
 _LARGEST_PRECISE_STAGE = 2_000_000  # entries
@@ -82,7 +84,7 @@ class Steady:
     def read_directions(self) -> tuple[Array, Array]:
         """Return a basis of all that the stage reads of the state, and a right inverse of it."""
         states = self.graph.state_signals
-        parts = [np.array(with_error(affine))[:, :, states] for affine in self.stage.maps]
+        parts = [np.array(affine.with_error())[:, :, states] for affine in self.stage.maps]
         source = Source(*np.concatenate(parts, axis=1))
         if not source.matrix.any():
             raise NoRate("the step does not read its state")
@@ -119,9 +121,9 @@ class Loop:
             if chosen.any():
                 self.layers.append((slice(done, done + chosen.sum()), layer.function[chosen]))
                 padding = (0, 0), (0, 0), (0, stage.width - layer.argument.width)
-                arguments.append(np.pad(np.array(with_error(layer.argument))[:, chosen], padding))
+                arguments.append(np.pad(np.array(layer.argument.with_error())[:, chosen], padding))
         self.arguments, argument_misfit = self._modelled(*np.concatenate(arguments, axis=1))
-        state, error = with_error(stage.state)
+        state, error = stage.state.with_error()
         state_error = np.abs(basis) @ (error + (len(state) + 2) * EPSILON * np.abs(state))
         self.state, state_misfit = self._modelled(basis @ state, state_error)
 
@@ -162,7 +164,7 @@ class Loop:
     @cached_property
     def full_move(self) -> tuple[Array, Array]:
         """The change in the state over the stage, as a map of its signals, and its error."""
-        state, error = with_error(self.steady.stage.state)
+        state, error = self.steady.stage.state.with_error()
         move = state - np.eye(*state.shape, self.head)
         return move, error + EPSILON * np.abs(move)
 
@@ -176,7 +178,7 @@ class Loop:
     @cached_property
     def to_residual(self) -> Fit:
         """The residual as a matrix times the move."""
-        residual, error = with_error(self.steady.stage.residual)
+        residual, error = self.steady.stage.residual.with_error()
         return Fit(residual, Source(*self.move), error)
 
     @cached_property
@@ -199,7 +201,14 @@ class Loop:
     @cached_property
     def outputs(self) -> Array:
         """The part of the residual that reads the loop's state directly."""
-        return with_error(self.steady.stage.residual)[0][:, self._states] @ self.lift
+        return self.steady.stage.residual.with_error()[0][:, self._states] @ self.lift
+
+    def typical_moves(self) -> Array:
+        """Return columns that span the first move from some corners of the inputs' box."""
+        graph, box = self.steady.graph, self.steady.enclosure.inputs[:, None]
+        high = np.random.default_rng(0).random((len(box.lower), _CORNERS)) < 0.5
+        *_, (_, signals) = simulate(graph, np.where(high, box.upper, box.lower))
+        return np.linalg.qr((self.move[0] @ signals).T, mode="r").T
 
     def _modelled(self, matrix: Array, error: Array) -> tuple[Array, Array]:
         """Return a map of the model's signals, and a bound on what it misses of the stage's."""
@@ -264,7 +273,7 @@ class Loop:
 
     def _by_size(self, affine: AffineMap) -> tuple[Array, Array]:
         """Bound a map by the signals' magnitudes, but with the loop's size for the state's."""
-        matrix, error = with_error(affine)
+        matrix, error = affine.with_error()
         direct = np.abs(matrix)
         reading, direct[:, self._states] = self._through_basis(matrix)
         return direct + error, np.c_[np.zeros(len(matrix)), row_lengths(reading)]
@@ -272,11 +281,6 @@ class Loop:
 
 def at_size(noise: Array, size: Array | float) -> Array:
     return noise[..., 0] + noise[..., 1] * size
-
-
-def with_error(affine: AffineMap) -> tuple[Array, Array]:
-    """Return a map's matrix and its error, both dense."""
-    return affine.dense(), affine.error.toarray() if affine.is_sparse else affine.error
 
 
 def _feeding_back(stage: Stage, first_unit: int) -> Mask:

@@ -13,12 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pyomo_fov._bounds.squares import Form
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.linear import Linear
 from pyomo_fov._rates.feedback import Feedback
 from pyomo_fov._rates.fit import PAD
-from pyomo_fov._rates.inequality import Form, Pair, unit_weights
+from pyomo_fov._rates.inequality import Pair, unit_weights
 from pyomo_fov._rates.loop import Loop
 from pyomo_fov._rates.riccati import fastest_factor, propose_norm
 
@@ -49,7 +50,7 @@ def attraction(loop: Loop, slowest: float, deadline: Deadline) -> Attraction | N
         return None
     memory, nothing = factor**2, np.zeros((0, n + feedback.units))
     longer = _with_memory(feedback, memory)
-    root = propose_norm(longer, scales, factor, nothing, deadline)
+    root = propose_norm(longer, scales, factor, nothing, nothing.T, deadline)
     if root is None:
         return None
     factor += 0.01 * (1 - factor)  # room for the check; `t` may lie below its square

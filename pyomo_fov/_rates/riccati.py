@@ -43,6 +43,14 @@ class _System:
         rows = np.vstack([np.hstack([self.C, self.D]), outputs])
         return _System(self.A, self.B, rows[:, : len(self.A)], rows[:, len(self.A) :])
 
+    def pushed(self, inputs: Array) -> _System:
+        """Add columns for further inputs. They have rows for the state and the first outputs."""
+        n = len(self.A)
+        through = np.pad(inputs[n:], ((0, n + len(self.C) - len(inputs)), (0, 0)))
+        return _System(
+            self.A, np.hstack([self.B, inputs[:n]]), self.C, np.hstack([self.D, through])
+        )
+
     def extremes(
         self, factor: float, deadline: Deadline, padding: float = 0.0
     ) -> tuple[Array, Array] | None:
@@ -99,9 +107,17 @@ def has_norm(feedback: Feedback, scales: Array, factor: float, deadline: Deadlin
 
 
 def propose_norm(
-    feedback: Feedback, scales: Array, factor: float, outputs: Array, deadline: Deadline
+    feedback: Feedback,
+    scales: Array,
+    factor: float,
+    outputs: Array,
+    inputs: Array,
+    deadline: Deadline,
 ) -> Array | None:
-    """Return an `L` such that `|L e|` should shrink by the factor, and bounds `outputs @ e` well."""
+    """Return an `L` such that `|L e|` should shrink by the factor.
+
+    It should also bound `outputs @ e` well, and be small for the columns of `inputs`.
+    """
     system = _System.of(feedback, scales)
     if (extremes := system.extremes(factor, deadline)) is None:
         return None
@@ -111,15 +127,19 @@ def propose_norm(
 
     # A part of the state that hardly feeds back gets hardly any weight, although the residual may
     # read it. Charging for its *change* mends that, and costs a slow direction next to nothing.
-    watched = outputs @ back
-    reach = linalg.eigvalsh(outputs @ extremes[1] @ outputs.T).max(initial=0.0) ** 0.5
-    changes = watched @ np.hstack([A - np.eye(len(A)), B]) / (reach or np.inf)
+    # A part that the units hardly reach gets too much weight, and that is mended in the same way.
+    reach, sway = _sizes(outputs, inputs, *extremes)
+    changes = outputs @ back @ np.hstack([A - np.eye(len(A)), B]) / (reach or np.inf)
+    pushes = np.vstack([A - np.eye(len(A)), C]) @ first @ inputs / (sway or np.inf)
     padding = 1e-2 * _ROOM * abs(1 - factor)
-    for weight in (*_OUTPUT_WEIGHTS, 0.0):
-        shaped = _System(A, B, C, D).watching(weight * changes)
-        if (extremes := shaped.extremes(factor, deadline, padding)) is not None:
-            return _midpoint(*extremes) @ first / factor
-    return first / factor
+    shaped, root = _System(A, B, C, D), np.eye(len(A))
+    for extend, extra in ((_System.watching, changes), (_System.pushed, pushes)):
+        for weight in _OUTPUT_WEIGHTS:
+            if extremes := extend(shaped, weight * extra).extremes(factor, deadline, padding):
+                # The largest weight that works would leave no room for what comes next.
+                shaped, root = extend(shaped, 0.8 * weight * extra), _midpoint(*extremes)
+                break
+    return root @ first / factor
 
 
 def propose_least_norm(
@@ -135,6 +155,23 @@ def propose_least_norm(
         if extremes is not None:
             return np.linalg.cholesky(extremes[0]).T / factor
     return None
+
+
+def _sizes(
+    outputs: Array, inputs: Array, least: Array, inverse_of_greatest: Array
+) -> tuple[float, float]:
+    """Measure the outputs and the inputs against the units, and against each other."""
+    reach = _largest(outputs @ inverse_of_greatest @ outputs.T)
+    sway = _largest(inputs.T @ least @ inputs)
+    direct = _largest(outputs @ inputs @ (outputs @ inputs).T)
+    if not reach * sway:
+        return direct**0.5, direct**0.5
+    stretch = max(direct / (reach * sway), 1.0) ** 0.5
+    return stretch * reach, stretch * sway
+
+
+def _largest(gram: Array) -> float:
+    return float(linalg.eigvalsh(gram).max(initial=0.0)) ** 0.5
 
 
 def _midpoint(least: Array, inverse_of_greatest: Array) -> Array:

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 from pyomo_fov._bounds.forms import propagate_forms
-from pyomo_fov._search.far import search_slow_runs, split_for_tails
+from pyomo_fov._search.far import (
+    narrow_the_last,
+    search_slow_runs,
+    shorten_the_opening,
+    split_for_tails,
+)
 from pyomo_fov._search.largest import search_witnesses
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.scheduler import refine
@@ -34,6 +39,10 @@ def run_auto(run: Run) -> None:
             needed = search_slow_runs(run, run.deadline.share(0.15))
         if uses("splitting") and run.last_is_open:
             split_for_tails(run, needed, run.deadline.share(0.8))
+        if uses("quadratic") and run.last_is_open:
+            shorten_the_opening(run, run.deadline.share(0.7))
+    elif uses("quadratic") and not run.over:
+        narrow_the_last(run, run.deadline.share(0.3))
     if not run.over:
         refine(run)
     if not run.ledger.finished:

@@ -25,6 +25,7 @@ METHODS = (
     "interval",
     "affine",
     "dual",
+    "quadratic",
     "splitting",
     "regions",
     "lp",

@@ -19,6 +19,7 @@ TECHNIQUES = (
     "affine_forms",
     "changes",
     "dual_ascent",
+    "quadratic",
     "splitting",
     "shrinking",
     "focus",

@@ -13,13 +13,14 @@ import numpy as np
 
 from pyomo_fov._algorithms.method import Recipe
 from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._bounds.squares import Form
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.memo import memo
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.qp import QP
 from pyomo_fov._rates.fit import BoxNorm
-from pyomo_fov._rates.inequality import Form, Pair
+from pyomo_fov._rates.inequality import Pair
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.fixed_points import resting_states
 from pyomo_fov._theory.slater import solution_ranges

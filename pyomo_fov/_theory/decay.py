@@ -15,7 +15,7 @@ from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._rates.contraction import Contraction
 from pyomo_fov._rates.fit import PAD, BoxNorm, Fit, Source
-from pyomo_fov._rates.loop import at_size, with_error
+from pyomo_fov._rates.loop import at_size
 from pyomo_fov._theory.tails import Pace, Tails, tails_after
 
 _GUESSES = 6
@@ -137,7 +137,7 @@ class Decay:
 
     @cached_property
     def _residual(self) -> Source:
-        return Source(*with_error(self.loop.steady.stage.residual))
+        return Source(*self.loop.steady.stage.residual.with_error())
 
 
 def largest_moves(states: Interval) -> Array:

@@ -9,17 +9,20 @@ from functools import cache
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure
-from pyomo_fov._bounds.forms import Effort, Sweep
+from pyomo_fov._bounds.forms import Effort, Sweep, propagate_forms
+from pyomo_fov._bounds.quadratic import affordable_stages, largest_length
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.linear import Linear
 from pyomo_fov._rates.fit import PAD, UNDERFLOW, length
 from pyomo_fov._rates.loop import enclosed
 from pyomo_fov._theory.averaged import for_ever
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.theory import Claim, Theory
 
-_MOST_STAGES = 40
+_FEWEST_STAGES, _MOST_STAGES = 5, 30
+_MOST_SECONDS = 40.0
 _STALLS = 3  # stages in a row that gain no more than the rate would
 
 
@@ -30,15 +33,41 @@ def opening_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
     decay, steady = theory.derived, theory.steady
     if decay is None or deadline.passed or not decay.bounds_residual:
         return claims_from(theory, steady.enclosure)
-    graph = steady.graph
-    count = int(min(_MOST_STAGES, steady.last - graph.iterations))
-    graph = replace(graph, stages=graph.stages + graph.stages[-1:] * count)
-    enclosure = enclosed(graph, theory.domain)
+    graph, enclosure = _first_stages(theory)
     lengths = _lengths(graph, enclosure, decay.loop.basis, decay.contraction.factor, deadline)
     # A tail that starts at once covers the K that the better one, which starts later, does not.
     known = max(len(lengths), steady.first + 1)
     later = claims_from(theory, enclosure, known, {decay: lengths})
     return claims_from(theory, steady.enclosure) + later
+
+
+def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
+    """Start a tail from one move that quadratic constraints bound, as late as time allows.
+
+    They see that a fast part of the state has died out, which one norm and one factor cannot.
+    """
+    decay = theory.derived
+    if decay is None or not (theory.contracts and decay.bounds_residual):
+        return []
+    graph, enclosure = _first_stages(theory)
+    propagate_forms(graph, enclosure, deadline.share(0.1), changes=False)
+    count = affordable_stages(graph, enclosure, min(deadline.remaining, _MOST_SECONDS))
+    if count < theory.steady.first + _FEWEST_STAGES:
+        return []
+
+    def move(signals: Linear, state: Linear, _: Linear) -> Linear:
+        return (state - signals[graph.state_signals]).mapped(decay.loop.basis)
+
+    lengths = np.full(count, np.inf)
+    lengths[-1] = largest_length(graph.first(count), enclosure, move, 0.0, deadline)
+    return claims_from(theory, enclosure, count, {decay: lengths})
+
+
+def _first_stages(theory: Theory) -> tuple[Graph, Enclosure]:
+    graph = theory.steady.graph
+    count = int(min(_MOST_STAGES, theory.steady.last - graph.iterations))
+    graph = replace(graph, stages=graph.stages + graph.stages[-1:] * count)
+    return graph, enclosed(graph, theory.domain)
 
 
 def claims_from(
