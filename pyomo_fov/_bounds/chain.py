@@ -104,7 +104,7 @@ class Chain:
                     (1, Form.square(square)),
                 ]
             )
-            slack += link.magnitudes @ (np.abs(rest.matrix) + rest.error) @ link.magnitudes
+            slack += float(link.magnitudes @ (np.abs(rest.matrix) + rest.error) @ link.magnitudes)
         value = float(steps[0].value[0, 0])
         return float(np.fmin(value + 2 * EPSILON * abs(value) + 1.001 * slack + 1e-280, np.inf))
 

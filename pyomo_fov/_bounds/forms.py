@@ -21,6 +21,7 @@ from pyomo_fov._graph.graph import Graph, Layer, Stage
 from pyomo_fov._graph.piecewise import Piecewise
 
 _TERMS_IN_MEMORY = 6_000_000
+_MOST_TERMS_IN_A_SWEEP = 7_000_000
 _MOST_ERROR_TERMS = 2_000  # beyond this many, the least harmful are merged
 
 
@@ -225,7 +226,8 @@ def propagate_forms(
             for residual in residuals:
                 enclosure.residuals[k, :, None].narrow(*residual.bounds())
             blown_up = ceiling is not None and residuals[0].magnitude().max() > ceiling[k]
-        if deadline.passed or blown_up:
+        too_large = graph.stages[k].width * sweep.symbols.room > _MOST_TERMS_IN_A_SWEEP
+        if deadline.passed or blown_up or too_large:
             return
 
 

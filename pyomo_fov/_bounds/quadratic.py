@@ -126,9 +126,8 @@ class _StageLink:
         if reading is not None:
             parts = [signals[:1], reading(signals, state, _applied(stage.residual, signals))]
         nothing = self._variables[:0]
-        left, right = (
-            Linear.joined([nothing, *(each[i] for each in self._products)]) for i in (1, 2)
-        )
+        left = Linear.joined([nothing, *(rows for _, rows, _ in self._products)])
+        right = Linear.joined([nothing, *(rows for _, _, rows in self._products)])
         kinds = np.array(
             [kind for kind, rows, _ in self._products for _ in range(len(rows))], dtype=int
         )

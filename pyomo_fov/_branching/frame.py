@@ -21,7 +21,10 @@ _WORTH_TURNING = 4  # times fewer cells
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Each point of the set is `centre + axes @ t` for a `t` in `whole` with `rows @ (1, t) >= 0`."""
+    """Each point of the set is `centre + axes @ t`, for a `t` in `whole` that meets the rows.
+
+    Those ask for `rows @ (1, t) >= 0`.
+    """
 
     centre: Array
     axes: Array
@@ -49,7 +52,7 @@ class Frame:
         return cls(box.centre, scaling @ turn, Interval(-reach, reach), _with_combinations(rows))
 
     def coordinates(self, points: Array) -> Array:
-        return np.linalg.lstsq(self.axes, points - self.centre[:, None])[0]
+        return np.linalg.lstsq(self.axes, points - self.centre[:, None])[0].astype(float)
 
     def shrunk(self, boxes: Interval) -> tuple[Interval, Mask]:
         """Shrink boxes, one to a column, towards the set. Also say which may still meet it."""

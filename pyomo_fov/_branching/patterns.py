@@ -67,7 +67,7 @@ class Patterns:
         return Pace(*self._sharp.numbers[self._sharp.best(patterns)].T)
 
     def learn(self, patterns: Mask) -> None:
-        """Prove factors for the first new column: for its halves, which others may share, and it."""
+        """Prove factors for the first new column, and for its halves, which others may share."""
         pattern = next(filter(self._plain.is_new, patterns.T), None)
         if pattern is None:
             return

@@ -109,7 +109,7 @@ class Pieces:
     def _worst_pieces(self, out: set[int], workers: int) -> Indices:
         table = self._table
         scores = self.goal.scores(table.tails)
-        can_split = (table.boxes.radius > _NARROWEST).any(axis=0)
+        can_split = table.boxes.radius.max(axis=0, initial=0.0) > _NARROWEST
         if len(scores) > _MOST_PIECES or not can_split[scores.argmax()]:
             return np.zeros(0, dtype=int)
         wanted = np.flatnonzero(can_split & (scores > self.goal.enough))

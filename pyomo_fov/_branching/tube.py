@@ -98,7 +98,7 @@ class Tube:
         """Return each piece's best tail, and how much each of its symbols is to blame."""
         count, first = inputs.shape[2], self._loop.steady.first
         best = Tails(*np.full((5, count), np.inf))
-        blame, checkpoint = np.zeros((inputs.shape[1] - 1, count)), first
+        blame, checkpoint = np.zeros((inputs.shape[1] - 1, count)), float(first)
         with np.errstate(all="ignore"):
             batch = self._opening(inputs)
             for k in range(first, max(goal.horizon, first + 1)):
@@ -137,15 +137,15 @@ class Tube:
                 output.terms[:, 0] += band.offset
                 signals[layer.outputs] = output
             state = signals.mapped(stage.state, signals.magnitude())
-        signals = np.zeros((loop.state.shape[1], *inputs.shape[1:]))
-        signals[: loop.head] = inputs[: loop.head]
-        signals[self._states] = _times(loop.basis, state.terms)
+        model = np.zeros((loop.state.shape[1], *inputs.shape[1:]))
+        model[: loop.head] = inputs[: loop.head]
+        model[self._states] = _times(loop.basis, state.terms)
         off = state.radius + (len(loop.lift) + 2) * EPSILON * state.magnitude()
         allowed = loop.magnitudes[: loop.head, :1]
         stretch = (sizes[: loop.head] / np.where(allowed > 0, allowed, np.inf)).max(axis=0)
         radius, unknown = length(np.abs(loop.basis) @ off), np.full(count, np.inf)
         earlier = np.full((2, self._feedback.units, count), np.nan)
-        return _Batch(np.arange(count), signals, stretch, radius, unknown, 0 * radius, earlier)
+        return _Batch(np.arange(count), model, stretch, radius, unknown, 0 * radius, earlier)
 
     def _advance(self, batch: _Batch, learning: bool) -> tuple[_Reference, Array]:
         """Take one stage. Return its reference, and the length of the reference's own move."""

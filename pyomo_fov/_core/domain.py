@@ -33,6 +33,11 @@ class Domain:
     def of_box(cls, box: Polyhedron) -> Domain:
         return cls(box, box.lower / 2 + box.upper / 2)
 
+    @property
+    def free_count(self) -> int:
+        """How many entries are not fixed by their limits."""
+        return int(np.count_nonzero(self.region.lower < self.region.upper))
+
     def retract(self, points: Array) -> Array:
         """Move each point into the set. A point that is in it stays where it is."""
         points = self._clipped(points)

@@ -41,7 +41,13 @@ class Matrix:
         if not sparse.issparse(given) and getattr(given, "dtype", None) != np.float64:
             given = as_array(given, field)
         entries = given.tocsr().data if sparse.issparse(given) else given
-        key = cls, type(given), given.shape, entries.strides, float(np.sum(entries))
+        key: tuple[Any, ...] = (
+            cls,
+            type(given),
+            given.shape,
+            entries.strides,
+            float(np.sum(entries)),
+        )
         known = _in_use.get(key)
         while known is not None and not known._holds(given):
             known = _in_use.get(key := (*key, "next"))

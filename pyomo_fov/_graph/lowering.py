@@ -20,7 +20,9 @@ def lowered(program: Program, step: str, residual: str, precision: type = float)
     vectors: dict[int, Linear] = {}
     with np.errstate(over="ignore", invalid="ignore"):  # `as_map` names what is not finite
         for place, operation in enumerate(operations):
-            vectors[place] = lowering.apply(operation, *map(vectors.get, operation.arguments))
+            vectors[place] = lowering.apply(
+                operation, *map(vectors.__getitem__, operation.arguments)
+            )
             for old in {place, *operation.arguments}:  # large ones must not pile up
                 if last_use.get(old, old) == place:
                     del vectors[old]

@@ -91,6 +91,14 @@ class Runs:
     def _perform(self, place: int, operation: Operation, arguments: list[Array]) -> Array:
         return _PERFORM[operation.kind](operation, *arguments)
 
+    @property
+    def largest_value(self) -> float:
+        """Of all that the last iteration computed from the state."""
+        places = self._program.moving if self._program else ()
+        return float(
+            np.max([np.abs(self._values[i]).max(initial=0.0) for i in places], initial=0.0)
+        )
+
     def keep(self, chosen: Mask | Indices) -> None:
         """Drop the other runs."""
         self._x, self.state, self._program = self._x[:, chosen], self.state[:, chosen], None

@@ -14,9 +14,11 @@ from pyomo_fov._graph.graph import AffineMap, Graph, Stage
 from pyomo_fov._graph.piecewise import along
 from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._graph.recording import IMPURE, Recording, shaped
+from pyomo_fov._graph.replay import Runs
 from pyomo_fov._graph.simulate import simulate
 
 _AGREEMENT = 1e3  # a plain run may differ from the graph by this many times its rounding bound
+_COARSELY = 1e-6  # of the largest value so far
 _SMALL_STAGE = 1_000_000  # entries
 
 
@@ -98,6 +100,22 @@ def confirm(
             plain = np.hstack([*parts_of(new), residual])
             traced = np.concatenate([stage.state(signals), stage.residual(signals)])
             if (np.abs(plain - traced) > _AGREEMENT * stage_rounding(stage, signals)).any():
+                raise ProblemError(IMPURE.format(k=k))
+
+
+def confirm_replay(recording: Recording, point: Array, iterations: int, deadline: Deadline) -> None:
+    """As `confirm`, but against the programs. It is coarser, and takes no matrices."""
+    script, (x, _) = recording.script(iterations, deadline), recording.opening.split(point)
+    runs, size = Runs(script, point[:, None]), np.abs(point).max()
+    with np.errstate(over="ignore", invalid="ignore"):
+        while runs.k < script.covered(iterations) and not deadline.passed:
+            k, old = runs.k, shaped(runs.state[:, 0], script.opening.state_parts)
+            runs.advance()
+            replayed = np.append(runs.state, runs.residual)
+            if not np.isfinite(size := np.max([size, runs.largest_value, *np.abs(replayed)])):
+                return
+            new, residual = advance(recording.problem, old, x, k)
+            if (np.abs(np.hstack([*parts_of(new), residual]) - replayed) > _COARSELY * size).any():
                 raise ProblemError(IMPURE.format(k=k))
 
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pyomo_fov._algorithms.catalogue import rebuild
 from pyomo_fov._algorithms.method import Recipe
+from pyomo_fov._branching.pieces import Pieces
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
@@ -15,51 +18,78 @@ from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.replay import Runs
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._problems.qp import QP, row_label
+from pyomo_fov._questions.limit import USEFUL
+from pyomo_fov._theory.later import why_none
 from pyomo_fov._theory.opening import opening_claims
 from pyomo_fov._theory.theory import Theory
 from pyomo_fov._witnesses.reached import Reached
 
-_MULTIPLES = (3, 10, 30, 100), (1 / 3, 1 / 10, 1 / 30, 1 / 100)
+_NEARLY = 5  # times the needed K
 _RUNS, _LOOKS = 4, (0.5, 0.8, 1.0)  # the slowest runs, at these shares of the needed K
 _MOST_ITERATIONS_AGAIN = 3_000
 _NEAR = 3  # a row this many residuals from a limit counts as active
 _ROWS_NAMED = 12
 
 
+def shortfall(theory: Theory | None, pieces: Pieces | None, needed: int) -> list[str]:
+    """Say why the proved K is far above the needed one."""
+    if theory is None:
+        return []
+    if not theory.has_rate:
+        return [f"No rate of convergence is proved, as {theory.reason}."]
+    if theory.decays and not any(decay.bounds_residual for _, decay in theory.decays):
+        return [f"The rate of convergence is of no use, as {why_none(theory)}."]
+    lines = []
+    if theory.derived and theory.contracts:
+        gain = 1 - theory.derived.contraction.factor
+        lines.append(
+            f"With any of the limits active, an iteration is only sure to gain {100 * gain:.2g}%. "
+            "A better proof must show which limits are never active together."
+        )
+    elif not theory.attraction:
+        lines.append("The step never moves two runs apart, but is not sure to bring them closer.")
+    if pieces is not None and pieces.examined:
+        aim = (_NEARLY if theory.contracts else USEFUL) * needed
+        share = min(math.floor(100 * pieces.share_within(aim)), 99)
+        lines.append(
+            f"After {pieces.examined:,} pieces, K={aim} is proved on "
+            f"{f'about {share}%' if share else 'less than 1%'} of the set. A smaller set, fewer "
+            "parameters or more time would raise that."
+        )
+    return lines
+
+
 def provable_setting(
-    problem: VerificationProblem, tolerance: float, proved: float, deadline: Deadline
-) -> str:
-    """Name a rho for which the rate alone proves less than half of this K, if there is one."""
+    problem: VerificationProblem, tolerance: float, deadline: Deadline
+) -> tuple[float, int] | None:
+    """Return the other rho for which the rate alone proves the least K, and that K."""
     origin = problem._origin
     if not isinstance(origin, Recipe) or "rho" not in origin.settings:
-        return ""
-    best, rho = proved, None
-    for multiples in _MULTIPLES:
-        for value in (float(f"{origin.settings['rho'] * multiple:.1g}") for multiple in multiples):
-            try:
-                recording = Recording(rebuild(problem, rho=value))
-            except ProblemError:
+        return None
+    found = []
+    for factor in (10**0.5, 10**-0.5):
+        rho, least = origin.settings["rho"], math.inf
+        while not deadline.passed:
+            rho = float(f"{rho * factor:.1g}")
+            count = _proved_at_once(problem, rho, tolerance, deadline)
+            if not count < least:
                 break
-            domain = domain_of(problem, recording.opening)
-            theory = Theory(recording, domain, np.inf, MAX_ITERATIONS, tolerance, deadline)
-            if not theory.contracts:  # that depends on the rows, and not on rho
-                return "" if rho is None else _suggestion(rho, best, proved)
-            count = min(
-                c.bound.meets(tolerance) for c in opening_claims(theory, deadline.share(0.1))
-            )
-            if not count < best:
-                break
-            best, rho = count, value
-    return "" if rho is None else _suggestion(rho, best, proved)
+            least = count
+            found.append((int(count), rho))
+    return (min(found)[1], min(found)[0]) if found else None
 
 
-def _suggestion(rho: float, count: float, proved: float) -> str:
-    if 2 * count > proved:
-        return ""
-    return (
-        f"With rho={rho:g}, K={int(count)} is proved at once, though the runs may be slower. "
-        "`tune` with a tolerance compares values."
-    )
+def _proved_at_once(
+    problem: VerificationProblem, rho: float, tolerance: float, deadline: Deadline
+) -> float:
+    try:
+        recording = Recording(rebuild(problem, rho=rho))
+    except ProblemError:
+        return math.inf
+    domain = domain_of(problem, recording.opening)
+    theory = Theory(recording, domain, np.inf, MAX_ITERATIONS, tolerance, deadline)
+    claims = opening_claims(theory, deadline.share(0.1)) if theory.contracts else []
+    return min((claim.bound.meets(tolerance) for claim in claims), default=math.inf)
 
 
 def dependent_limits(recording: Recording, reached: Reached, needed: int) -> list[str]:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pyomo_fov._algorithms.catalogue import ALGORITHMS
+from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.answers import Candidate, Tuning
@@ -18,7 +19,8 @@ _STEP_MULTIPLES = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.9)
 _FIXED_GRIDS = {"alpha": (1.0, 1.2, 1.4, 1.6, 1.8), "beta": (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)}
 _HALF_DECADES = 4  # on each side
 _FAR_WORSE = 8  # times the least needed K; a value that needs more is dropped there
-_TURNS_WITHOUT_A_LIMIT = 3
+_FEWEST = 16
+_ROUNDS_WITHOUT_A_LIMIT = 3
 
 
 def own_grid(problem: Any, setting: str | None) -> tuple[str, list[float]]:
@@ -52,58 +54,47 @@ def by_iterations(
     statistical: Statistical,
 ) -> Tuning:
     """Get the three numbers for each value, and spend what time is left on those that may win."""
-    searches = [LimitSearch(inquiry, each, tolerance, iterations, statistical) for each in problems]
+    with inquiry.pool() as pool:
+        asked = tolerance, iterations, statistical
+        searches = [LimitSearch(inquiry, pool, problem, *asked) for problem in problems]
+        with inquiry.interruptible():
+            _compare(searches, inquiry)
+        pairs = zip(values, searches, strict=True)
+        candidates = [Candidate(value=value, result=each.answer().result) for value, each in pairs]
+    return Tuning(setting=setting, candidates=tuple(candidates))
+
+
+def _compare(searches: list[LimitSearch], inquiry: Inquiry) -> None:
     # From the middle outwards, so that a hopeless value is known to be one early.
     order = sorted(searches, key=lambda each: abs(2 * searches.index(each) + 1 - len(searches)))
+    least = math.inf
+    for search, deadline in _shares(order, inquiry.deadline.share(0.35)):
+        search.give_up_past(_FAR_WORSE * max(least, _FEWEST))
+        search.open(deadline)
+        least = min(least, search.needed)
+    for search, deadline in _shares(_contenders(searches), inquiry.deadline.share(0.35)):
+        search.sample(deadline)
 
-    def share_out(
-        work: Callable[[LimitSearch, Any], Any], chosen: list[LimitSearch], share: float
-    ) -> None:
-        deadline = inquiry.deadline.share(share)
-        for done, search in enumerate(chosen):
-            work(search, deadline.share(1 / (len(chosen) - done)))
+    busy, rounds = set(searches), math.inf if inquiry.time_limit else _ROUNDS_WITHOUT_A_LIMIT
+    while rounds and (chosen := [each for each in _contenders(searches) if each in busy]):
+        for search, deadline in _shares(chosen, inquiry.deadline):
+            if not search.improve(deadline) and (inquiry.over or not deadline.passed):
+                busy.remove(search)
+        rounds -= 1
+    for search, deadline in _shares([each for each in order if not each.gave_up], inquiry.deadline):
+        search.sample(deadline)
 
-    def contenders() -> list[LimitSearch]:
-        bar = min(
-            min(each.proved for each in searches),
-            _FAR_WORSE * min(each.needed for each in searches),
-        )
-        return sorted(
-            (each for each in searches if each.needed <= bar), key=lambda each: each.needed
-        )
 
-    with inquiry.interruptible(), inquiry.pool() as pool:
-        opened: list[LimitSearch] = []
+def _contenders(searches: list[LimitSearch]) -> list[LimitSearch]:
+    """Return those that may still win, the most promising first."""
+    ranked = sorted(searches, key=lambda each: each.needed)
+    bar = min(_FAR_WORSE * ranked[0].needed, *(each.proved for each in searches))
+    return [each for each in ranked if each.needed <= bar and not each.gave_up]
 
-        def open_one(search: LimitSearch, deadline: Any) -> None:
-            search.give_up_past(
-                _FAR_WORSE * min((each.needed for each in opened), default=math.inf)
-            )
-            search.open(pool, deadline)
-            opened.append(search)
 
-        share_out(open_one, order, 0.35)
-        share_out(lambda search, deadline: search.sample(pool, deadline), contenders(), 0.35)
-        busy, turns = (
-            list(searches),
-            _TURNS_WITHOUT_A_LIMIT if inquiry.time_limit is None else math.inf,
-        )
-        while (
-            turns
-            and not inquiry.over
-            and (chosen := [each for each in contenders() if each in busy])
-        ):
-            share_out(
-                lambda search, deadline: search.improve(pool, deadline, 1) or busy.remove(search),
-                chosen,
-                1.0,
-            )
-            turns -= 1
-        share_out(
-            lambda search, deadline: search.sample(pool, deadline),
-            [each for each in searches if not each.gave_up],
-            1.0,
-        )
-    pairs = zip(values, searches, strict=True)
-    candidates = (Candidate(value=value, result=each.answer().result) for value, each in pairs)
-    return Tuning(setting=setting, candidates=tuple(candidates))
+def _shares(
+    searches: list[LimitSearch], deadline: Deadline
+) -> Iterator[tuple[LimitSearch, Deadline]]:
+    """Give each an equal share of the time that is left when its turn comes."""
+    for done, search in enumerate(searches):
+        yield search, deadline.share(1 / (len(searches) - done))

@@ -21,18 +21,19 @@ from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.result import Certificate, Result, Status
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
-from pyomo_fov._graph.simulate import simulate
-from pyomo_fov._graph.trace import unrolled
+from pyomo_fov._graph.replay import Runs
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.feasibility import infeasible_at, infeasible_parameter
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP, variable_labels
 from pyomo_fov._questions.explicit import Optimum
 from pyomo_fov._questions.inquiry import Inquiry, only_at
-from pyomo_fov._questions.parts import Part, against_law, by_convexity, by_regions, measuring
+from pyomo_fov._questions.parts import Part, against_law, by_convexity, by_regions, by_residual
 from pyomo_fov._search.ledger import METHODS
+from pyomo_fov._theory.theory import EXACT_NOTE
 
 _FLOOR = 10  # times the error allowed for in the optimum
+_MOST_ITERATIONS_BY_REGIONS = 300  # past it, unrolling each region is hopeless
 _RECENT = 10  # the last K, whose witnesses point to the worst regions
 
 
@@ -100,12 +101,13 @@ class _Search:
         # The law at the centre is only a guide for the first witnesses: it proves nothing.
         guide = against_law(problem, self._optimum.law_at(domain.centre), chosen)
         self._first = inquiry.glance(guide.problem, iterations, 0.1)
-        iterates = Recording(measuring(problem, lambda z, x: z[chosen]))
-        self._iterates = unrolled(iterates, len(self._first), inquiry.deadline.share(0.3))
+        self._script = Recording(problem).script(len(self._first), inquiry.deadline.share(0.3))
         self._floor = _FLOOR * guide.error
         self._best = [replace(c, lower=0.0) for c in self._first]
         self._offer(self._first)
-        self._whole = by_convexity(problem, family, chosen, guide.error)
+        convex = by_convexity(problem, family, chosen, guide.error)
+        self._wholes, self._error = [convex] if convex else [], guide.error
+        self._is_own_family = problem._origin is not None and family is problem._origin.family
         self.regions: list[Part] = []
         listed = ", ".join(names[i] for i in chosen) if len(chosen) < len(names) else "z"
         self._notes = [f"The bounds are on the distance from the optimum of {listed}."]
@@ -116,8 +118,10 @@ class _Search:
         inquiry = self._inquiry
 
         def work(part: Part, share: float, call: Callable[..., Result] = inquiry.verify) -> Result:
-            exact = part is not self._whole
+            exact = part not in self._wholes
             targets = partial(self._targets, part) if exact else None
+            if part.sensitivity and self._tolerance is not None:
+                targets = partial(self._residual_targets, part)
             found = call(part.problem, len(self._best), share, targets)
             part.result = inquiry.merged(part.result, found) if part.result else found
             pairs = zip(found, self._best, strict=True)
@@ -129,23 +133,34 @@ class _Search:
         def witnesses_in(part: Part) -> int:
             return sum(part.problem.parameters.contains(c.x) for c in self._best[-_RECENT:])
 
-        if self._whole and not inquiry.over:
-            work(self._whole, 0.1, inquiry.glance)
-        if not inquiry.over:
-            deadline = inquiry.deadline.share(0.5) if self._whole else inquiry.deadline
-            arguments = self._problem, self._optimum, self._parameters, self._chosen
-            self.regions = by_regions(*arguments, deadline)
+        arguments = self._problem, self._optimum, self._parameters, self._chosen
+        for part in self._wholes if not inquiry.over else ():
+            work(part, 0.1, inquiry.glance)
+        is_long = len(self._best) > _MOST_ITERATIONS_BY_REGIONS
+        if not (inquiry.over or is_long):
+            self.regions = by_regions(*arguments, inquiry.deadline.share(0.5))
+        if not (self.regions or inquiry.over) and self._is_own_family:
+            deadline = inquiry.deadline.share(0.5)
+            whole = by_residual(
+                self._problem, self._parameters, self._chosen, self._error, deadline
+            )
+            if whole is not None:
+                self._wholes.append(whole)
+                work(whole, 0.1, inquiry.glance)
+        if not (self.regions or self._wholes or inquiry.over):
+            self.regions = by_regions(*arguments, inquiry.deadline)
         if self.regions:
             # The worst regions go first: the higher the lower bounds, the less the others need.
             order = sorted(self.regions, key=witnesses_in, reverse=True)
             inquiry.take_turns(order, self._wanted, work)
-        elif self._whole:
+        elif self._wholes:
             self._notes.append(
-                "The optimum has more affine regions than could be listed, so the upper bounds "
-                "come from strong convexity, and may stay well above the lower ones."
+                "The optimum's affine regions were not listed, so the upper bounds come from "
+                "strong convexity, and may stay well above the lower ones."
             )
-            if not inquiry.over:
-                work(self._whole, 1.0)
+            best = min(self._wholes, key=lambda part: self._upper(part)[-1])
+            if self._wanted(best) and not inquiry.over:
+                work(best, 1.0)
         elif not inquiry.over:
             raise ProblemError(
                 "no bound on the distance is proved: the optimum has too many affine regions to "
@@ -153,7 +168,7 @@ class _Search:
             )
 
     def result(self, reason: Status) -> Result:
-        covers = [cover for cover in ([self._whole] if self._whole else [], self.regions) if cover]
+        covers = [[part] for part in self._wholes] + [self.regions] * bool(self.regions)
         uppers = [np.max([self._upper(part) for part in cover], axis=0) for cover in covers]
         goals, certificates = self._goals(self._lower()), []
         for k, best in enumerate(self._best):
@@ -166,11 +181,12 @@ class _Search:
             best = replace(best, upper=upper, method=method, status=status, floor=self._floor)
             certificates.append(self._inquiry.settled(best))
         results = [part.result for cover in covers for part in cover if part.result]
+        caveats = [note for each in results for note in each.notes if note == EXACT_NOTE]
         result = replace(
             self._first,
             certificates=tuple(certificates),
             problem_hash=f"distance-{self._first.problem_hash}",
-            notes=tuple(self._notes),
+            notes=tuple(dict.fromkeys(self._notes + caveats)),
             warnings=tuple(dict.fromkeys(text for each in results for text in each.warnings)),
             statistics={"regions of the optimum": len(self.regions)},
         )
@@ -187,21 +203,25 @@ class _Search:
         lower = np.maximum(self._lower()[: len(reached)], reached - 2 * part.error)
         return np.maximum(self._goals(lower) - part.error, np.minimum(reached, lower) + part.error)
 
+    def _residual_targets(self, part: Part, reached: Array) -> Array:
+        targets = part.residuals_for(self._goals(self._lower()))
+        return np.where(reached > targets, np.inf, targets)
+
     def _wanted(self, part: Part) -> bool:
-        upper = np.minimum(self._upper(part), self._upper(self._whole))
+        upper = np.min([self._upper(each) for each in (part, *self._wholes)], axis=0)
         return bool((upper > self._goals(self._lower())).any())
 
     def _lower(self) -> Array:
         return np.array([c.lower for c in self._best])
 
-    def _upper(self, part: Part | None) -> Array:
-        if part is None or part.result is None:
+    def _upper(self, part: Part) -> Array:
+        if part.result is None:
             return np.full(len(self._best), np.inf)
-        return np.array([c.upper for c in part.result]) + part.error
+        return part.distances(np.array([c.upper for c in part.result]))
 
     def _offer(self, witnesses: Iterable[Certificate]) -> None:
         """Replay witnesses against the optimum at their own parameter, and keep the best."""
-        graph = self._iterates
+        graph = self._script.opening
         unique = {graph.join(c.x, c.start).tobytes(): c for c in witnesses}
         candidates = [c for c in unique.values() if self._problem.parameters.contains(c.x)]
         if not candidates:
@@ -212,8 +232,10 @@ class _Search:
         error = np.array([law.error for law in laws]).T[self._chosen]
         points = np.array([graph.join(c.x, c.start) for c in candidates]).T
         with np.errstate(over="ignore", invalid="ignore"):
-            for k, (stage, signals) in enumerate(simulate(graph, points)):
-                distances = (np.abs(stage.residual(signals) - optimum) - error).max(axis=0)
+            runs = Runs(self._script, points)
+            for k in range(self._script.covered(len(self._best))):
+                runs.advance()
+                distances = (np.abs(runs.state[self._chosen] - optimum) - error).max(axis=0)
                 distances[~np.isfinite(distances)] = 0.0
                 if distances.max() > self._best[k].lower:
                     best = candidates[distances.argmax()]

@@ -40,14 +40,16 @@ def smallest_iterations(
     if not isinstance(problem, VerificationProblem):
         raise ProblemError("smallest_iterations needs a VerificationProblem")
     tolerance = as_number(tolerance, "tolerance")
-    with one_thread():
-        statistical = Statistical.checked(risk, confidence, samples)
-        search = LimitSearch(inquiry, problem, tolerance, iterations, statistical)
+    statistical = Statistical.checked(risk, confidence, samples)
+    with one_thread(), inquiry.pool() as pool:
+        search = LimitSearch(inquiry, pool, problem, tolerance, iterations, statistical)
         if resume is not None:
             search.take_over(resume.result if isinstance(resume, IterationLimit) else resume)
-        with inquiry.interruptible(), inquiry.pool() as pool:
-            search.open(pool, inquiry.deadline.share(0.4))
-            search.sample(pool, inquiry.deadline.share(0.45))
+        with inquiry.interruptible():
+            search.open(inquiry.deadline.share(0.4))
+            search.sample(inquiry.deadline.share(0.45))
             search.advise(inquiry.deadline.share(0.08))
-            search.improve(pool, inquiry.deadline)
+            while search.improve(inquiry.deadline):
+                pass
+            search.sample(inquiry.deadline)
         return search.answer()

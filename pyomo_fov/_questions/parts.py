@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._algorithms.catalogue import primal
+from pyomo_fov._algorithms.catalogue import primal, rebuild
 from pyomo_fov._algorithms.composite import Composite
 from pyomo_fov._algorithms.inputs import Family
+from pyomo_fov._algorithms.method import Recipe
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
@@ -20,6 +21,7 @@ from pyomo_fov._core.vertices import TooManyVertices, Vertices
 from pyomo_fov._graph.operations import Vector
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.explicit import Law, Optimum, whitening
+from pyomo_fov._questions.sensitivity import Sensitivity, sensitivity
 
 _MOST_REGIONS = 5_000
 _MOST_CELLS = 100_000
@@ -28,11 +30,24 @@ _MOST_FREE_PARAMETERS = 8
 
 @dataclass(eq=False)
 class Part:
-    """On the problem's parameter set, the distance is at most its residual plus `error`."""
+    """On the problem's parameter set, the distance is at most its residual plus `error`.
+
+    With a `sensitivity`, it is at most that function of the residual, plus `error`.
+    """
 
     problem: VerificationProblem
     error: float
     result: Result | None = None
+    sensitivity: Sensitivity | None = None
+
+    def distances(self, residuals: Array) -> Array:
+        return (self.sensitivity(residuals) if self.sensitivity else residuals) + self.error
+
+    def residuals_for(self, distances: Array) -> Array:
+        """Return about the largest residuals that give these distances."""
+        residuals = np.append(0.0, np.logspace(-300, 300, 60_001))
+        enough = np.searchsorted(self.distances(residuals), distances, side="right") - 1
+        return np.where(np.isinf(distances), np.inf, residuals[np.maximum(enough, 0)])
 
 
 def measuring(
@@ -102,6 +117,21 @@ def by_convexity(
         return weights @ (z - cost.prox(z - (cost.P @ z + cost.linear_cost(x)) / L, x, 1 / L))
 
     return Part(measuring(problem, measure), error)
+
+
+def by_residual(
+    problem: VerificationProblem,
+    parameters: Polyhedron,
+    chosen: Indices,
+    error: float,
+    deadline: Deadline,
+) -> Part | None:
+    """Bound the distance on the whole set by a built-in algorithm's KKT residual."""
+    origin = problem._origin
+    if not isinstance(origin, Recipe):
+        return None
+    found = sensitivity(origin.method, parameters, chosen, deadline)
+    return found and Part(rebuild(problem, measure="kkt"), error, sensitivity=found)
 
 
 def _region(law: Law, whole: Vertices, parameters: Polyhedron) -> Polyhedron:

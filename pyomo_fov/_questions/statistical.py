@@ -1,15 +1,23 @@
-"""The options of the likely K, checked."""
+"""The likely K as the user asks for it."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_array, as_number
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.outlook import Likely
 from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._witnesses.likely import Sampling
+from pyomo_fov._witnesses.reached import Reached
+from pyomo_fov._workers.pool import Pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,3 +61,57 @@ class Statistical:
         if not inside.any():
             raise ProblemError("none of the samples lies in the set of parameters")
         return rows[inside].T, int((~inside).sum())
+
+
+class LikelySearch:
+    """The sampling for one problem, and what is to be said about it."""
+
+    def __init__(
+        self,
+        asked: Statistical,
+        recording: Recording,
+        domain: Domain,
+        tolerance: float,
+        last: int,
+        seed: int,
+    ) -> None:
+        log, self._left_out = asked.log(recording.problem.parameters)
+        self._asked, self._is_logged = asked, log is not None
+        wanted = {"risk": asked.risk, "confidence": asked.confidence}
+        self._sampling = Sampling(recording, domain, tolerance, last, **wanted, seed=seed, log=log)
+        self._earlier: Likely | None = None
+
+    @property
+    def likely(self) -> Likely | None:
+        return self._sampling.likely or self._earlier
+
+    def take_over(self, earlier: Likely | None) -> None:
+        """Keep a statement at the same confidence. One from a log is not kept: logs change."""
+        if (
+            earlier
+            and earlier.confidence == self._asked.confidence
+            and not (earlier.logged or self._is_logged)
+        ):
+            self._earlier = earlier
+
+    def run(
+        self, pool: Pool, reached: Reached, deadline: Deadline, report: Callable[[], None]
+    ) -> None:
+        is_earned = self._earlier is not None and self._earlier.risk <= self._asked.risk
+        if not (is_earned or deadline.passed):
+            self._sampling.run(pool, reached, deadline, report)
+
+    def remarks(self) -> list[str]:
+        remarks, likely, failure = [], self.likely, self._sampling.failure
+        if failure:
+            remarks.append(f"The samples gave no {'better ' * bool(likely)}likely K: {failure}.")
+        elif likely and likely.risk > self._asked.risk:
+            cause = "the time was too short"
+            if self._sampling.done:
+                cause = "the log is too short" if likely.logged else "it takes too many samples"
+            remarks.append(f"A risk of {self._asked.risk:g} was not earned, as {cause}.")
+        if self._left_out:
+            remarks.append(
+                f"{self._left_out:,} logged samples lie outside the set, and are left out."
+            )
+        return remarks

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
@@ -76,7 +77,7 @@ class Contraction:
         root = propose_least_norm(rest, scales, factor, to_residual, deadline)
         if root is None:
             return None
-        frame, stretches = np.linalg.inv(root), np.linalg.svd(root, compute_uv=False)
+        frame, stretches = linalg.inv(root), np.linalg.svd(root, compute_uv=False)
         factor += 0.01 * (1 - factor)
         pair, skew = Pair(feedback, self.scales, slopes, frame), stretches[0] / stretches[-1]
         if skew > _LARGEST_SKEW or not shrinks(pair, root, factor):

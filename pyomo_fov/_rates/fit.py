@@ -56,7 +56,7 @@ class Source:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.pinv(self._balanced, _NEGLIGIBLE)
+        return np.linalg.pinv(self._balanced, _NEGLIGIBLE).astype(float, copy=False)
 
 
 class Fit:

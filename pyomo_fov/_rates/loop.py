@@ -165,7 +165,7 @@ class Loop:
     def full_move(self) -> tuple[Array, Array]:
         """The change in the state over the stage, as a map of its signals, and its error."""
         state, error = self.steady.stage.state.with_error()
-        move = state - np.eye(*state.shape, self.head)
+        move = state - np.eye(len(state), state.shape[1], self.head)
         return move, error + EPSILON * np.abs(move)
 
     @cached_property
@@ -208,7 +208,7 @@ class Loop:
         graph, box = self.steady.graph, self.steady.enclosure.inputs[:, None]
         high = np.random.default_rng(0).random((len(box.lower), _CORNERS)) < 0.5
         *_, (_, signals) = simulate(graph, np.where(high, box.upper, box.lower))
-        return np.linalg.qr((self.move[0] @ signals).T, mode="r").T
+        return np.linalg.qr((self.move[0] @ signals).T)[1].T.astype(float)
 
     def _modelled(self, matrix: Array, error: Array) -> tuple[Array, Array]:
         """Return a map of the model's signals, and a bound on what it misses of the stage's."""

@@ -1,8 +1,8 @@
 """A rate for a step that can move two runs apart, but still brings each to its fixed point.
 
 That is what momentum does. A monotone unit is the gradient of a convex function, so beside its
-sector it obeys `q[k] (p[k] - t p[k-1]) >= F[k] - t F[k-1]` for some `F >= 0` and `0 <= t <= 1`. Here
-`p = w - least y` and `q = most y - w`, measured from the fixed point. This is the off-by-one
+sector it obeys `q[k] (p[k] - t p[k-1]) >= F[k] - t F[k-1]` for some `F >= 0` and `0 <= t <= 1`,
+with `p = w - least y` and `q = most y - w`, measured from the fixed point. This is the off-by-one
 constraint of Lessard, Recht and Packard (2016). With `t <= factor^2` the `F` join the norm.
 """
 
@@ -54,7 +54,7 @@ def attraction(loop: Loop, slowest: float, deadline: Deadline) -> Attraction | N
     if root is None:
         return None
     factor += 0.01 * (1 - factor)  # room for the check; `t` may lie below its square
-    frame, weights = np.linalg.inv(root), unit_weights(longer, scales)
+    frame, weights = linalg.inv(root), unit_weights(longer, scales)
     before, after, sectors = _forms(feedback, memory, root, frame, weights)
     reach = _reach(feedback, scales)
     shrinks = Form.sum([(factor**2 * (1 - EPSILON), before), (-1, after), (-1, sectors)])

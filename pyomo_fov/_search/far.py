@@ -14,6 +14,7 @@ from pyomo_fov._search.run import Run
 from pyomo_fov._search.theory import extend_by_theory, theory_of
 from pyomo_fov._theory.opening import quadratic_claims
 from pyomo_fov._theory.theory import Claim
+from pyomo_fov._witnesses.mutation import corners
 from pyomo_fov._witnesses.reached import run_out
 from pyomo_fov._witnesses.slowest import SlowestSearch
 from pyomo_fov._workers.pool import Pool
@@ -34,6 +35,9 @@ def run_to_the_end(run: Run, deadline: Deadline) -> None:
     points = known[np.sort(np.unique(known, axis=0, return_index=True)[1])[:_FEW_WITNESSES]].T
     if len(reached):
         points = np.hstack([points, reached.best_points(_FEW_WITNESSES)])
+    else:
+        some = run.domain.retract(corners(run.domain, run.rng, _FEW_WITNESSES))
+        points = np.hstack([points, some])
     script = run.recording.script(run.iterations, deadline.share(0.6))
     reached.add(run_out(script, points, run.iterations, deadline=deadline))
 

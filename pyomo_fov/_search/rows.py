@@ -80,18 +80,18 @@ class Rows:
             rows.append(settled(row, self._gap) if has_run else replace(row, status=unrun))
         return rows, [note for claim in used.values() for note in claim.notes]
 
-    def _by_claims(self, count: int) -> tuple[Array, list[Claim | None]]:
-        """A claim that a run contradicts is left out, unless that is within the floor."""
-        iterations, lower = np.arange(1.0, count + 1), self.lower(count)
+    def is_sound(self, claim: Claim, lower: Array) -> bool:
+        """Say whether no run contradicts a claim by more than the floor, and warn if one does."""
         floor = self.known[-1].floor if self.known else 0.0
-        sound = [
-            c for c in self.claims if (np.maximum(c.bound.at(iterations), floor) >= lower).all()
-        ]
-        if len(sound) < len(self.claims):
-            self._warn(
-                "a replayed residual is above a bound from a rate, so that bound was discarded"
-            )
-        bounds, claims = best_at(sound, iterations)
+        if (np.maximum(claim.bound.at(np.arange(1.0, len(lower) + 1)), floor) >= lower).all():
+            return True
+        self._warn("a replayed residual is above a bound from a rate, so that bound was discarded")
+        return False
+
+    def _by_claims(self, count: int) -> tuple[Array, list[Claim | None]]:
+        lower = self.lower(count)
+        sound = [claim for claim in self.claims if self.is_sound(claim, lower)]
+        bounds, claims = best_at(sound, np.arange(1.0, count + 1))
         return np.maximum(bounds, lower), claims
 
     def _known(self, end: str, count: int, missing: float) -> Array:

@@ -108,7 +108,8 @@ class Run:
             self._next_report = pause_after(clock)
 
     def result(self, reason: Status) -> Result:
-        certificates, notes = self.ledger.certificates(reason), []
+        certificates = self.ledger.certificates(reason)
+        notes: list[str] = []
         if len(certificates) < self.iterations:
 
             def statuses(lower: Array, upper: Array) -> list[Status]:

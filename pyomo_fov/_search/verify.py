@@ -146,6 +146,7 @@ def perform(run: Run, *, warn_if_infeasible: bool = True) -> Result:
         propagate_intervals(graph, run.enclosure)
         run.ledger.prove_enclosure("interval", run.enclosure)
         if graph.iterations < run.iterations:
+            run.report()
             run_to_the_end(run, deadline.share(0.6))
             run.report()
             extend_by_theory(run)

@@ -23,7 +23,7 @@ from pyomo_fov._rates.fit import BoxNorm
 from pyomo_fov._rates.inequality import Pair
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.fixed_points import resting_states
-from pyomo_fov._theory.slater import solution_ranges
+from pyomo_fov._theory.slater import room_in
 from pyomo_fov._theory.solutions import solution_sizes
 from pyomo_fov._theory.tails import Sublinear
 from pyomo_fov._theory.theory import Claim, Theory
@@ -36,7 +36,7 @@ _FORGOTTEN = 1e-30
 def for_ever(theory: Theory, moves: Callable[[Decay], Moves]) -> list[Claim]:
     """Return a level bound in the derived norm, for all K past the first moves."""
     derived, textbook = theory.derived, theory.textbook
-    if not (derived and textbook and theory.steady.last == np.inf):
+    if not (derived and textbook and derived.bounds_residual and theory.steady.last == np.inf):
         return []
     if (transfer := memo(derived, _transfer, textbook)) is None:
         return []
@@ -83,10 +83,9 @@ def _fixed_points(origin: Recipe, theory: Theory, deadline: Deadline) -> Interva
     if list(method.state) == ["z"]:
         sizes = solution_sizes(family, Interval(parameters.lower, parameters.upper))
         return Interval(-sizes, sizes) if np.isfinite(sizes).all() else None
-    ranges = solution_ranges(family, parameters, deadline) if isinstance(family, QP) else None
-    if ranges is None:
+    if not isinstance(family, QP) or (room := room_in(family, parameters, deadline)) is None:
         return None
-    z, y = ranges
+    z, y = room.ranges(len(family.A))
     return resting_states(method, parameters, z, y if len(y.lower) else None)
 
 

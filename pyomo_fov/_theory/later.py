@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 from pyomo_fov._core.arrays import Array, as_count
 from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.result import Result
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
@@ -44,15 +45,16 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
         claims = claims_after(theory, uppers)
         if not theory.contracts:
             claims += last_resort(theory, NEVER)
-        bound, _ = from_on(theory, claims, uppers, iteration)
-    if bound == np.inf:
+        bound, _ = from_on(claims, uppers, iteration)
+    is_linear = theory.attraction or any(decay.bounds_residual for _, decay in theory.decays)
+    if bound == np.inf or not is_linear:
         raise NoRate(f"no bound is proved for later iterations: {why_none(theory)}")
     return bound
 
 
 def claims_after(theory: Theory, uppers: Array) -> list[Claim]:
     """Return the tails that follow from bounds on the first residuals."""
-    if not theory.decays and not theory.attraction:
+    if not theory.has_rate:
         return []
     count = max(min(len(uppers), _MOST_ROWS), theory.steady.first + 1)
     enclosure = enclosed(unrolled(theory.recording, count), theory.domain)
@@ -61,20 +63,18 @@ def claims_after(theory: Theory, uppers: Array) -> list[Claim]:
     return claims_from(theory, enclosure)
 
 
-def from_on(
-    theory: Theory, claims: list[Claim], uppers: Array, iteration: int
-) -> tuple[float, Claim | None]:
+def from_on(claims: list[Claim], uppers: Array, iteration: int) -> tuple[float, Claim | None]:
     """Bound the residual from a K on, and return the claim that reaches for ever."""
-    if not any(decay.bounds_residual for _, decay in theory.decays) and theory.decays:
-        return np.inf, None
     best: tuple[float, Claim | None] = np.inf, None
     for claim in claims:
         start = max(int(np.max(claim.bound.start)), iteration)
         bound = claim.bound.from_on(start)
+        if start > iteration + MAX_ITERATIONS:
+            continue
         if start > iteration and bound < np.inf:
             between = np.arange(iteration, start)
             own = np.append(uppers, np.inf)[np.minimum(between, len(uppers) + 1) - 1]
-            bound = max(bound, np.minimum(own, best_at(claims, between)[0]).max())
+            bound = max(bound, np.minimum(own, best_at(claims, between.astype(float))[0]).max())
         if bound < best[0]:
             best = float(bound), claim
     return best

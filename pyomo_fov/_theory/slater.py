@@ -7,6 +7,8 @@ concave. So one such point for each vertex of the parameter set serves the whole
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Interval
@@ -23,10 +25,31 @@ _LEAST_ROOM = 1e-6  # relative to the terms of a row, so that rounding is a mill
 _SHARES = 0.4 ** np.arange(1, 12)
 
 
-def solution_ranges(
-    family: QP, parameters: Polyhedron, deadline: Deadline
-) -> tuple[Interval, Interval] | None:
-    """Return ranges for `z` and for the multipliers of `A`, or None if no room is found."""
+@dataclass(frozen=True, eq=False)
+class Room:
+    """For every `x`, some `z` in `points` leaves this room, and is near the unconstrained optimum.
+
+    Attributes:
+        in_rows: Below each row's upper limit, then above each lower one, with bounds as rows.
+        distance: In the norm of `P`, for which `T'PT = I`.
+    """
+
+    in_rows: Array
+    points: Interval
+    distance: float
+    T: Array
+
+    def ranges(self, rows: int) -> tuple[Interval, Interval]:
+        """Return ranges for the solutions, and for the multipliers of the first rows."""
+        reach = 2 * self.distance * np.linalg.norm(self.T, axis=1)
+        upper, lower = (_PAD * self.distance**2 / 2 / self.in_rows).reshape(2, -1)[:, :rows]
+        return Interval(self.points.lower - reach, self.points.upper + reach), Interval(
+            -lower, upper
+        )
+
+
+def room_in(family: QP, parameters: Polyhedron, deadline: Deadline) -> Room | None:
+    """Return None if the cost is not strictly convex, or if no room is found."""
     rows, values = family.bounds_as_rows(), np.linalg.eigvalsh(family.P)
     if not values[0] * _LARGEST_CONDITION > values[-1]:
         return None
@@ -54,13 +77,11 @@ def solution_ranges(
     # `free` is off by its rounding, which the condition number magnifies.
     distance = np.linalg.norm(points, axis=0).max()
     distance = _PAD * distance + 1e-4 * np.linalg.norm(np.linalg.solve(T, free), axis=0).max()
-    reach = 2 * distance * np.linalg.norm(T, axis=1)
-    upper, lower = (_PAD * distance**2 / 2 / room).reshape(2, -1)[:, : len(family.A)]
-    return Interval(z.min(axis=1) - reach, z.max(axis=1) + reach), Interval(-lower, upper)
+    return Room(room, Interval(z.min(axis=1), z.max(axis=1)), float(distance), T)
 
 
 def _with_room(G: Array, slack: Array, wanted: Array, deadline: Deadline) -> Array | None:
-    """Return a short `s` with `G s <= slack - room` for each column, for the most room that does."""
+    """Return a short `s` with `G s <= slack - room` for each column, with the most room found."""
     scale = np.linalg.norm(G, axis=1, keepdims=True) + 1e-300
     unit = np.abs(slack / scale).max(where=slack < 0, initial=0.0) or 1.0
     for share in _SHARES:

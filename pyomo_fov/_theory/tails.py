@@ -112,6 +112,24 @@ class Sublinear:
         return float(self.at(np.array([iteration]))[0])
 
 
+@dataclass(frozen=True)
+class Level:
+    """For K from `start` to `last`, the residual is at most `level`."""
+
+    start: float
+    last: float
+    level: float
+
+    def at(self, iterations: Array) -> Array:
+        return np.where((self.start <= iterations) & (iterations <= self.last), self.level, np.inf)
+
+    def meets(self, tolerance: float) -> float:
+        return self.start if self.level <= tolerance else np.inf
+
+    def from_on(self, iteration: float) -> float:
+        return self.level if self.last == np.inf and iteration >= self.start else np.inf
+
+
 def travel(loop: Loop, length: Array, size: Array, factor: Array, steps: Array | float) -> Array:
     """Bound how far a run gets from a state of this size, whose move has this length."""
     total = _geometric_sum(factor, steps)
@@ -176,7 +194,7 @@ def tails_after(
             pushes = 2 * total * at_size(loop.lasting_noise if exact else loop.noise, size)
         floor = pace.gain * pushes + at_size(loop.residual_noise.max(axis=0), size)
         level = pace.gain * length
-    if contraction.is_stated:
+    if contraction.is_stated and loop.to_residual.is_exact:  # else the floor grows with the state
         last = np.full(len(last), loop.steady.last)
     start = np.full(len(level), stage + 1.0)
     return Tails(start, np.fmin(level, np.inf), rate, np.fmin(floor, np.inf), last)

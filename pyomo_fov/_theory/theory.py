@@ -20,7 +20,7 @@ from pyomo_fov._rates.momentum import attraction
 from pyomo_fov._rates.riccati import SLOWEST
 from pyomo_fov._rates.stated import textbook_rate, users_rate
 from pyomo_fov._theory.decay import Decay, Moves
-from pyomo_fov._theory.tails import Sublinear, Tails, tail_of_attraction
+from pyomo_fov._theory.tails import Level, Sublinear, Tails, tail_of_attraction
 
 EXACT_NOTE = (
     "Bounds from the rate of convergence are for exact arithmetic. The worst that rounding could "
@@ -30,7 +30,7 @@ USER_RATE_NOTE = (
     'Bounds with the method "user_rate" rest on the rate given with the problem, which was tested '
     "by simulation but not proved."
 )
-_LARGEST_STATED = 2_500  # entries of the state
+_LARGEST_STATED = 1_500  # entries of the state, for which the matrices take about 1 GB
 _SECONDS_PER_ENTRY_CUBED = 1.5e-9
 _SHARE_OF_TOLERANCE, _SHARE_OF_FIRST_BOUND = 0.1, 1e-5  # what rounding may take up
 _WORTH_MOMENTUM = 2  # times the gain per iteration that a contraction has
@@ -40,7 +40,7 @@ _WORTH_MOMENTUM = 2  # times the gain per iteration that a contraction has
 class Claim:
     """A bound for later K, the method that a certificate names for it, and its caveat if any."""
 
-    bound: Tails | Sublinear
+    bound: Tails | Sublinear | Level
     method: str = "theory"
     exact: bool = False
 
@@ -90,6 +90,10 @@ class Theory:
         return [(method, decay) for method, decay in named if decay is not None]
 
     @property
+    def has_rate(self) -> bool:
+        return bool(self.decays or self.attraction)
+
+    @property
     def contracts(self) -> bool:
         return self.derived is not None and self.derived.contraction.factor < 1 - SLOWEST / 2
 
@@ -102,7 +106,7 @@ class Theory:
                 continue
             exact, tail = decay.loop.steady.exact, decay.tail(known, self.through)
             found.append(Claim(tail, method, exact))
-            if contraction.averaged and contraction.radius and self.steady.last == np.inf:
+            if contraction.averaged and contraction.radius and tail.last[0] == np.inf:
                 share, gain = contraction.averaged, decay.loop.to_residual.gains.max()
                 level = gain * contraction.radius * (share / (1 - share)) ** 0.5
                 sublinear = Sublinear(self.steady.first + 1, float(level), float(tail.floor[0]))

@@ -22,6 +22,7 @@ _SECONDS_PER_ITERATION = 5e-4  # what a batch should cost: a few times Python's 
 _BATCH = (8, 256)
 _PARENTS = 12
 _IDLE_ROUNDS = 4  # after which a line starts afresh
+_IDLE_ROUNDS_PER_SQUARED_INPUT = 3
 _PATIENCE = 1.5  # times the needed K, for a run that has dipped below the tolerance
 _WILD_SHARE = 0.5  # of the phases are picked at random, since a slow one may be passed in haste
 _SECONDS_BETWEEN_LOOKS = 0.25
@@ -53,6 +54,12 @@ class SlowestSearch:
     def needed(self) -> int:
         return self.reached.needed(self._tolerance)
 
+    @property
+    def is_spent(self) -> bool:
+        """Whether so many rounds have gained nothing that more would hardly do better."""
+        inputs = min(self._domain.free_count, MOST_DIRECTIONS)
+        return self.idle >= _IDLE_ROUNDS + _IDLE_ROUNDS_PER_SQUARED_INPUT * inputs**2
+
     def run(self, pool: Pool, deadline: Deadline, stop: Callable[[], bool]) -> None:
         """Search until the time is up, or `stop` says so after a batch."""
         stopped = False
@@ -63,7 +70,7 @@ class SlowestSearch:
                 if isinstance(found, Lost):
                     stopped = True
                     continue
-                self._take(*found, deadline)
+                self._take(found[0], found[1], deadline)
                 stopped |= stop() or self.needed > self.last
 
     def _submit(self, pool: Pool, deadline: Deadline) -> None:
@@ -140,7 +147,7 @@ def _search_round(
     # A late spike leaves K before it that no run misses, so aim at the first of those too.
     aim = task.needed if best > task.needed and rng.random() < 0.5 else best
     late = min(task.horizon, 1 + int(aim * (1 + 0.5 * rng.random() ** 2)))
-    free = np.count_nonzero(task.domain.region.lower < task.domain.region.upper)
+    free = task.domain.free_count
     wanted = max(2, count // (1 + min(free, MOST_DIRECTIONS)))
     runs, phases = _slow_phases(outcome, late, task.tolerance, wanted, rng)
     with np.errstate(all="ignore"):
