@@ -17,6 +17,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from pyomo_fov._workers.pool import Lost, Pool
 from tests.soundness.judge import WAYS, judge_seed
+from tests.soundness.long_judge import LONG_WAYS
 
 SLOW_SECONDS = 2  # of processor time
 
@@ -27,7 +28,10 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument(
-        "--way", action="append", choices=WAYS, help="run every case in this way; may be repeated"
+        "--way",
+        action="append",
+        choices=[*WAYS, *LONG_WAYS],
+        help="run every case in this way; may be repeated",
     )
     options = parser.parse_args()
 

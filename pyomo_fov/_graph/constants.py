@@ -37,7 +37,7 @@ class Matrix:
 
     @classmethod
     def of(cls, given: Any, field: str) -> Self:
-        """Return the one object for these numbers, so that equal matrices are identical."""
+        """Return an object for these numbers: if possible, one that is already in use."""
         if not sparse.issparse(given) and getattr(given, "dtype", None) != np.float64:
             given = as_array(given, field)
         entries = given.tocsr().data if sparse.issparse(given) else given
@@ -54,6 +54,10 @@ class Matrix:
         if not isinstance(known, cls):
             _in_use[key] = known = cls(given, field)
         return known
+
+    def same_as(self, other: Matrix) -> bool:
+        alike = self.shape == other.shape and type(self._given) is type(other._given)
+        return self is other or (alike and self._holds(other._given))
 
     def _holds(self, given: Any) -> bool:
         return not (self._given != given).sum()

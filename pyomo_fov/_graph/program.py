@@ -42,7 +42,7 @@ class Operation:
             return False
         if isinstance(self.constant, np.ndarray):
             return np.array_equal(self.constant, other.constant)
-        if isinstance(self.constant, Piecewise):
+        if isinstance(self.constant, Piecewise | Matrix):
             return self.constant.same_as(other.constant)
         return self.constant is other.constant
 

@@ -48,8 +48,8 @@ def shortfall(theory: Theory | None, pieces: Pieces | None, needed: int) -> list
         )
     elif not theory.attraction:
         lines.append("The step never moves two runs apart, but is not sure to bring them closer.")
-    if pieces is not None and pieces.examined:
-        aim = (_NEARLY if theory.contracts else USEFUL) * needed
+    aim = (_NEARLY if theory.contracts else USEFUL) * needed
+    if pieces is not None and pieces.examined and pieces.worst > aim:
         share = min(math.floor(100 * pieces.share_within(aim)), 99)
         lines.append(
             f"After {pieces.examined:,} pieces, K={aim} is proved on "

@@ -82,9 +82,10 @@ class Tuning:
         if stated := [
             each.answer.likely for each in self.candidates if each.answer and each.answer.likely
         ]:
+            confidence, risk = stated[0].confidence, max(each.risk for each in stated)
             lines.append(
-                f"Each likely K is statistical, not a proof: with confidence {stated[0].confidence!r}, "
-                f"at most a share {share_text(max(each.risk for each in stated))} of the parameters misses it."
+                f"Each likely K is statistical, not a proof: with confidence {confidence!r}, "
+                f"at most a share {share_text(risk)} of the parameters misses it."
             )
         results = (candidate.result for candidate in self.candidates)
         warnings = dict.fromkeys(f"Warning: {text}" for each in results for text in each.warnings)

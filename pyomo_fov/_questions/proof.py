@@ -110,7 +110,7 @@ class Proof:
             self.keep("last resort", last_resort(self.theory, deadline))
 
     def can_split(self) -> bool:
-        decay = self.theory and self.theory.derived
+        decay = self.theory.derived if self.theory else None
         wanted = self.needed < min(self.proved, self.last + 1) and self._uses("splitting")
         return bool(wanted and decay and decay.bounds_residual and not self._is_hopeless)
 
@@ -122,7 +122,7 @@ class Proof:
 
     def split(self, deadline: Deadline) -> None:
         """Give pieces of the set tails of their own."""
-        decay = self.theory and self.theory.derived
+        decay = self.theory.derived if self.theory else None
         assert decay is not None
         self.pieces = self.pieces or Pieces(decay.contraction, self.domain, self._goal, deadline)
         pieces = self.pieces

@@ -57,8 +57,8 @@ def _proved_faults(
     )
     room = _ROUNDING * answer.tolerance + answer.result.certificates[-1].floor
     for k in np.flatnonzero(claimed & (reached.lower > answer.tolerance + room))[:1]:
-        x = recording.opening.split(reached.witnesses[k])[0]
-        yield f"K={k + 1} is said to be enough, but {reached.lower[k]} is reached at x = {x.tolist()}"
+        x = recording.opening.split(reached.witnesses[k])[0].tolist()
+        yield f"K={k + 1} is said to be enough, but {reached.lower[k]} is reached at x = {x}"
 
 
 def _likely_faults(
@@ -85,6 +85,6 @@ def _likely_faults(
         count, misses = count + len(norms), misses + int((~(norms <= tolerance)).sum())
     if misses and special.bdtrc(misses - 1, count, likely.risk) < _BEYOND_DOUBT:
         yield (
-            f"at most a share {likely.risk:g} is said to miss the tolerance at K={likely.iterations}, "
-            f"but {misses} of {count} samples do"
+            f"at most a share {likely.risk:g} is said to miss the tolerance at "
+            f"K={likely.iterations}, but {misses} of {count} samples do"
         )

@@ -92,7 +92,7 @@ def shorten_the_opening(run: Run, deadline: Deadline) -> None:
 
 
 def narrow_the_last(run: Run, deadline: Deadline) -> None:
-    """Bound the last residual by quadratic constraints, if linear ones have left it far too wide."""
+    """Bound the last residual by quadratic constraints, if linear ones left it far too wide."""
     graph, goal = run.graph, float(run.ledger.targets[-1])
     # Regions settle a problem with few inputs sooner.
     if len(free_inputs(run.enclosure)) <= FEW_INPUTS or run.ledger.upper[-1].max() <= _WIDE * goal:

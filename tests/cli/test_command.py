@@ -69,6 +69,9 @@ def test_exit_status(run, tmp_path):
 def test_demo(run):
     status, out, _ = run("demo")
     assert status == 0
+    assert "enough for every parameter" in out
+    status, out, _ = run("demo --iterations 30")
+    assert status == 0
     assert "30 of 30 K are closed" in out
 
 

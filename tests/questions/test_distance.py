@@ -80,6 +80,19 @@ def test_many_parameters_get_a_bound_from_strong_convexity():
         assert c.lower <= 0.5**c.iteration <= c.upper < 10 * 0.5**c.iteration
 
 
+@pytest.mark.parametrize("rows", [np.eye(3) + 0.2, np.vstack([np.eye(3), np.ones(3)])])
+def test_twelve_parameters_get_a_bound_from_the_residual(rows):
+    rng = np.random.default_rng(0)
+    family = fov.qp(np.diag([1.0, 2, 3]), A=rows, l=-1, u=1, q_x=rng.normal(size=(3, 12)) / 3)
+    problem = fov.osqp(family, fov.Box(-np.ones(12), 1), rho=1)
+    result = fov.verify_distance(
+        problem, 0, 40, time_limit=5, without=["splitting", "milp", "obbt"]
+    )
+    assert result[40].upper < (1e-3 if len(rows) == 3 else np.inf)
+    for x in rng.choice([-1.0, 1.0], (5, 12)):
+        assert (distances(problem, family, x, 40)[:, 0] <= [c.upper + 1e-7 for c in result]).all()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_the_laws_cover_the_set_and_give_the_optimum(seed):
     rng = np.random.default_rng(seed)
@@ -114,7 +127,9 @@ def test_running_out_of_time_claims_nothing():
         (fov.pdhg(fov.qp(q=[1, 1], A=[[1, 1]], l=0), X), 0, "may not be unique"),
         (fov.VerificationProblem(lambda z, x, k: z, X, [0.0]), 0, "family is missing"),
         (
-            fov.admm(fov.qp(np.eye(9), A=np.ones((1, 9)), u=1, q_x=np.eye(9)), fov.Box([0] * 9, 1)),
+            fov.admm(
+                fov.qp(np.eye(13), A=np.ones((2, 13)), u=1, q_x=np.eye(13)), fov.Box([0] * 13, 1)
+            ),
             0,
             "too many affine regions",
         ),

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import pyomo_fov as fov
+from pyomo_fov._questions.limit import answer_of
 
 UNIT = fov.Box([0.5], [1.0])
 
@@ -74,3 +77,50 @@ def test_an_interrupt_ends_the_search():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(fov.ProblemError, match=message):
         fov.smallest_iterations(halving(), **arguments)
+
+
+def test_the_needed_k_is_that_of_a_narrow_ridge():
+    """One parameter in a thousand takes over 20 iterations, and has no larger residual."""
+
+    def step(z, x, k):
+        ridge = fov.relu(1 - 1e3 * (2 * fov.relu(x - 0.8) - (x - 0.8)))
+        return fov.clip(z + 1, None, 10 * (1 - 2 * fov.relu(x - 0.8) + (x - 0.8)) + 60 * ridge)
+
+    answer = fov.smallest_iterations(fov.VerificationProblem(step, UNIT, [0.0]), 0.5, 80, risk=0.1)
+    assert answer.at_least == 71
+
+
+def test_a_proved_k_may_lie_far_past_the_brackets():
+    rate = 1 - 1e-4
+    problem = fov.VerificationProblem(lambda z, x, k: rate * z + x, UNIT, [0.0])
+    answer = fov.smallest_iterations(
+        problem, 0.05, risk=0.5, without=["witness_search"], time_limit=3
+    )
+    exact = 1 + np.ceil(np.log(0.05) / np.log(rate))
+    assert answer.at_least <= exact <= answer.iterations < 1.1 * exact
+    assert answer.for_ever
+
+
+def test_stopping_at_the_problems_own_iterations_is_said():
+    answer = fov.smallest_iterations(replace(halving(), iterations=5), 1e-6)
+    assert "stopped at K=5, which is the problem's own `iterations`" in repr(answer)
+
+
+def test_dependent_limits_are_named():
+    family = fov.qp([[1.0]], A=[[1], [1]], u=[1, 1.01], q_x=[[-1.0]], row_names=["hard", "soft"])
+    problem = fov.admm(family, fov.Box(0, 5))
+    answer = fov.smallest_iterations(
+        problem, 1e-3, without=["splitting", "affine_forms", "milp", "obbt"], time_limit=2
+    )
+    assert "linearly dependent" in repr(answer)
+    assert "'hard', 'soft'" in repr(answer)
+
+
+def test_progress_shows_three_numbers_that_only_improve():
+    seen = []
+    answer = fov.smallest_iterations(halving(), 1e-6, on_progress=seen.append)
+    steps = [answer_of(result) for result in seen] + [answer]
+    needed, proved = np.array([[a.at_least, a.iterations or 1e9] for a in steps]).T
+    assert seen
+    assert (np.diff(needed) >= 0).all()
+    assert (np.diff(proved) <= 0).all()

@@ -69,3 +69,19 @@ def test_running_out_of_time_rules_out_nothing():
 def test_bad_input_is_named(problem, values, setting, message):
     with pytest.raises(fov.ProblemError, match=message):
         fov.tune(problem, values, 3, setting=setting)
+
+
+def test_a_tolerance_compares_the_iterations_on_a_grid_of_its_own():
+    tuning = fov.tune(descent(0.6), tolerance=1e-4, risk=0.1)
+    assert (tuning.setting, tuning.best.value) == ("step", 0.9)
+    assert [each.value for each in tuning.contenders] == [0.9, 1.14]  # both need 5
+    for each in tuning.candidates:
+        exact = np.ceil(np.log(1e-4) / np.log(abs(1 - each.value)) - 1e-9)
+        assert each.answer.at_least <= exact + 1
+        assert exact <= (each.answer.iterations or np.inf)
+    assert "statistical" in repr(tuning)
+
+
+def test_a_grid_needs_a_built_in_algorithm():
+    with pytest.raises(fov.ProblemError, match="values is missing"):
+        fov.tune(descent, tolerance=1e-3)

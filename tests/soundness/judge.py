@@ -17,6 +17,8 @@ from pyomo_fov._search.settings import TECHNIQUES
 from tests.soundness import oracle
 from tests.soundness.cases import make_case
 from tests.soundness.cells import ROUNDING
+from tests.soundness.long_cases import make_long_case
+from tests.soundness.long_judge import LONG_WAYS
 
 # All relative to the terms that a residual is summed from.
 _ORACLE_ERROR = 64 * ROUNDING
@@ -42,6 +44,7 @@ WAYS = {
     "affine forms": _only("affine_forms"),
     "changes": _only("affine_forms", "changes"),
     "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
+    "quadratic": _only("affine_forms", "quadratic"),
     "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.2),
     "regions": _only("affine_forms", "regions"),
     "theory": _only("theory"),
@@ -70,10 +73,11 @@ class Findings:
 
 def judge_seed(ways, seed):
     """Return `(way, the case's name, findings)` for each of the ways, or for the seed's own."""
-    case = make_case(seed)
     urn = [way for way in WAYS for _ in range(1 if way.startswith(_BY_SOLVER) else 5)]
+    urn += 2 * list(LONG_WAYS)
     ways = ways or [urn[np.random.default_rng([seed, 2]).integers(len(urn))]]
-    return [(way, str(case), judge(case, way)) for way in ways]
+    cases = [(make_long_case if way in LONG_WAYS else make_case)(seed) for way in ways]
+    return [(way, str(case), judge(case, way)) for way, case in zip(ways, cases, strict=True)]
 
 
 def judge(case, way, **options):
@@ -84,7 +88,9 @@ def judge(case, way, **options):
             warnings.simplefilter("ignore", fov.VerificationWarning)
             if way.startswith(_BY_SOLVER):
                 case = case.first(_SOLVER_ITERATIONS)
-            if way == "block":
+            if way in LONG_WAYS:
+                findings.faults += LONG_WAYS[way](case)
+            elif way == "block":
                 _judge_block(case, findings)
             elif way == "later bound":
                 _judge_later_bound(case, findings)

@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -200,6 +201,12 @@ def replay(problem, iterations, x, start):
     cells = Cells(x, x)
     x = Values(cells, cells.corners)
     return _run(problem, iterations, x, map(x.lift, chosen_parts(problem, start)), np.inf)
+
+
+def sampled(problem, iterations, points):
+    """Run some parameters, one to a column, from a start that is no set."""
+    runs = SimpleNamespace(count=points.shape[1], vertices=slice(None), split=lambda *_: None)
+    return _run(problem, iterations, Values(runs, points.astype(Real)), [], np.inf)
 
 
 def chosen_parts(problem, start):

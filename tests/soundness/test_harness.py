@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pyomo_fov._branching.tube import Tube
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._milp.unit import Unit
-from pyomo_fov._search import theory
+from pyomo_fov._rates import contraction
 from pyomo_fov._search.ledger import Ledger
 from tests.soundness.cases import make_case
 from tests.soundness.judge import judge
+from tests.soundness.long_cases import make_long_case
 
 
 def too_small_big_m(monkeypatch):
@@ -35,13 +37,15 @@ def wrong_cut(monkeypatch):
 
 
 def too_fast_rate(monkeypatch):
-    rate_of = theory.contraction_of
+    factor = contraction.proved_factor
+    monkeypatch.setattr(contraction, "proved_factor", lambda pair: 0.8 * factor(pair))
 
-    def faster(*arguments):
-        rate = rate_of(*arguments)
-        return replace(rate, factor=0.8 * rate.factor)
 
-    monkeypatch.setattr(theory, "contraction_of", faster)
+def too_narrow_tube(monkeypatch):
+    widened = Tube._widened
+    monkeypatch.setattr(
+        Tube, "_widened", lambda tube, axis, radius, *rest: widened(tube, axis, 0 * radius, *rest)
+    )
 
 
 def witness_outside(monkeypatch):
@@ -64,6 +68,8 @@ def lower_too_high(monkeypatch):
         (too_small_big_m, "block", "wrong optimum"),
         (wrong_cut, "paper", "wrong bound"),
         (too_fast_rate, "theory", "wrong bound"),
+        (too_fast_rate, "tails", "wrong bound: opening"),
+        (too_narrow_tube, "tails", "wrong bound: pieces"),
         (witness_outside, "auto", "witness outside its set"),
         (lower_too_high, "auto", "witness does not replay"),
     ],
@@ -73,7 +79,9 @@ def test_a_planted_fault_is_found(plant, way, symptom, monkeypatch):
         return any(fault.startswith(symptom) for fault in judge(case, way).faults)
 
     plant(monkeypatch)
-    case = next(filter(shows, map(make_case, range(200))), None)
+    case = next(
+        filter(shows, map(make_long_case if way == "tails" else make_case, range(200))), None
+    )
     assert case is not None
     monkeypatch.undo()
     assert judge(case, way).faults == []

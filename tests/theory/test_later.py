@@ -9,11 +9,10 @@ import pyomo_fov as fov
 from pyomo_fov import baselines
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
-from pyomo_fov._graph.trace import trace
-from pyomo_fov._search.run import Run
-from pyomo_fov._search.settings import TECHNIQUES, Settings
+from pyomo_fov._graph.recording import Recording
+from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.theory import extend_by_theory
+from pyomo_fov._search.verify import default_settings, new_run
 from tests.theory.cases import WITH_A_RATE, lasso, qp
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_fov.VerificationWarning")
@@ -23,11 +22,16 @@ ONLY_THEORY = {"strategy": "paper", "without": ("obbt", "cuts", "milp")}
 
 
 def spiral(rate=None):
-    """It turns by 45 degrees and shrinks by 0.9, so intervals grow by 0.9 sqrt(2) each time."""
+    """It turns by 45 degrees and shrinks by 0.9, so intervals grow by 0.9 sqrt(2) each time.
+
+    No rate can be derived, as the two units could add up to a slope of 2 for all that it shows.
+    """
     turn = 0.9 * np.sqrt(0.5) * np.array([[1, -1], [1, 1]])
-    return fov.VerificationProblem(
-        lambda z, x, k: turn @ z + x, fov.Box([0, 0], [1, 1]), np.zeros(2), rate=rate
-    )
+
+    def step(z, x, k):
+        return fov.relu(turn @ z) - fov.relu(-turn @ z) + x
+
+    return fov.VerificationProblem(step, fov.Box([0, 0], [1, 1]), np.zeros(2), rate=rate)
 
 
 def test_a_stated_rate_gives_its_closed_form_and_says_so():
@@ -83,7 +87,7 @@ def test_the_paper_strategy_counts_the_share_that_theory_improves():
     problem = WITH_A_RATE["admm"](np.random.default_rng(0), 1.0)
     result = fov.verify(problem, 30, **ONLY_THEORY)
     assert result.statistics["theory_share_1"] == 0  # intervals are exact from a fixed start
-    assert 0 < result.statistics["theory_share_30"] <= 1
+    assert 0 < result.statistics["theory_share_5"] <= 1
     assert result[30].method == "theory"
     plain = fov.verify(problem, 30, strategy="paper", without=(*ONLY_THEORY["without"], "theory"))
     assert result[30].upper < 0.1 * plain[30].upper
@@ -111,8 +115,8 @@ def test_a_later_bound_holds_from_then_on(name):
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda rng: spiral(), "no rate="),
-        (lambda rng: fov.fista(*lasso(rng, 5)), "momentum"),
+        (lambda rng: spiral(), "no norm was found"),
+        (lambda rng: fov.fista(*lasso(rng, 5)), "changes with k"),
         (lambda rng: fov.admm(*qp(rng, 2), measure="violation"), "not a linear function"),
         (lambda rng: replace(spiral(fov.Rate()), residual=lambda new, *_: new), "not a linear"),
     ],
@@ -139,10 +143,8 @@ def test_a_later_bound_needs_the_problems_own_result():
 @pytest.mark.parametrize(("source", "label"), [("lp", "theory"), ("milp", "milp")])
 def test_a_carried_bound_assumes_as_much_as_its_source(source, label):
     problem = fov.ista(*lasso(np.random.default_rng(1), 5))
-    graph = trace(problem, 60)
-    settings = Settings(**fov.verify(problem, 1).settings)
-    run = Run(problem, 60, graph, Domain.of_box(graph.inputs), settings, Deadline(), None, None)
-    propagate_intervals(graph, run.enclosure)
+    run = new_run(Recording(problem), 60, default_settings(), Deadline())
+    propagate_intervals(run.graph, run.enclosure)
     run.ledger.prove(source, 2 * baselines.sample_maximum(problem, 20)[-1], 19)
     extend_by_theory(run)
     assert run.result("open")[60].method == label

@@ -105,8 +105,11 @@ def own(**options):
 
 
 def test_an_own_algorithm_needs_a_box_or_a_rate():
+    resting = fov.VerificationProblem(lambda z, x, k: fov.relu(z - x), fov.Box(0, 1), [1.0])
     with pytest.raises(fov.ProblemError, match=r"no radius.*fixed_points"):
-        fov.radius(own())
+        fov.radius(resting)
+    derived = fov.radius(own(), gap=1e-6)
+    assert (derived.basis, derived.l1) == ("contraction", pytest.approx(5, rel=1e-4))
     given = fov.radius(own(), fixed_points=fov.Box([-100], [100]), gap=1e-6)
     stated = fov.radius(own(rate=fov.Rate(factor=0.5)), gap=1e-6)
     assert (given.basis, stated.basis) == ("fixed_points", "user_rate")

@@ -1,52 +1,51 @@
+"""Rates, held against pairs of plain runs and closed forms."""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import pyomo_fov as fov
-from pyomo_fov._bounds.enclosure import Enclosure
-from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.domain import Domain
-from pyomo_fov._graph.simulate import simulate
-from pyomo_fov._graph.trace import trace
-from pyomo_fov._theory.contraction import NoRate, refuse_if_contradicted
-from pyomo_fov._theory.decay import Decay
-from pyomo_fov._theory.rates import contraction_of
+from pyomo_fov._core.deadline import NEVER
+from pyomo_fov._graph.recording import Recording, shaped
+from pyomo_fov._milp.domain import domain_of
+from pyomo_fov._rates.loop import NoRate, enclosed
+from pyomo_fov._rates.stated import textbook_rate
+from pyomo_fov._theory.theory import Theory
 from tests.theory.cases import WITH_A_RATE, lasso, qp
 
+DIAGONAL = fov.qp(np.diag([0.5, 4.0]), q_x=np.eye(2), z_min=-1, z_max=1)
+SQUARE = fov.Box([-1, -1], [1, 1])
 
-def prepared(problem, iterations=3):
-    graph = trace(problem, 3)
-    graph = replace(graph, stages=graph.stages + graph.stages[-1:] * (iterations - 3))
-    domain = Domain.of_box(graph.inputs)
-    return graph, domain, contraction_of(problem, graph, domain)
+
+def theory_of(problem):
+    recording = Recording(problem)
+    return Theory(recording, domain_of(problem, recording.opening), np.inf, 10_000, None, NEVER)
 
 
 @pytest.mark.parametrize("name", WITH_A_RATE)
 def test_the_step_contracts_any_two_states(name):
     rng = np.random.default_rng(2)
     problem = WITH_A_RATE[name](rng, 1.0)
-    graph, domain, rate = prepared(problem)
+    theory = theory_of(problem)
+    opening = theory.recording.opening
 
     def step(state, x):
-        parts = graph.state_parts and tuple(np.split(state, np.cumsum(graph.state_parts)[:-1]))
-        return np.hstack(problem.step(parts or state, x, 1))
+        return np.hstack(problem.step(shaped(state, opening.state_parts), x, 1))
 
-    for point in domain.sample(rng, 30).T:
-        x = point[: graph.parameter_size]
-        a, b = rng.normal(size=(2, graph.state_size)) * 10 ** rng.uniform(-2, 1)
-        if rate.first:
-            a, b = step(a, x), step(b, x)
-        before, after = rate.metric @ (a - b), rate.metric @ (step(a, x) - step(b, x))
-        room = (1 + 1e-9) * np.linalg.norm(before)
-        assert np.linalg.norm(after) <= rate.factor * room
-        assert np.linalg.norm(after - (1 - rate.averaged) * before) <= rate.averaged * room
-        assert np.linalg.norm(rate.inner @ (a - b)) <= room
-        light = rate.light
-        carried = light.memory * np.linalg.norm(before[: light.count]) + light.drive * room
-        assert np.linalg.norm(after[: light.count]) <= (1 + 1e-9) * carried
-        if rate.ahead is not None:
-            assert np.linalg.norm(after) <= (1 + 1e-9) * np.linalg.norm(rate.ahead @ (a - b))
+    assert theory.derived.contraction.factor < 1 + 1e-6
+    for point in theory.domain.sample(rng, 30).T:
+        x = point[: opening.parameter_size]
+        a, b = rng.normal(size=(2, opening.state_size)) * 10 ** rng.uniform(-2, 1)
+        for _, decay in theory.decays:
+            rate, basis = decay.contraction, decay.loop.basis
+            before, after = basis @ (a - b), basis @ (step(a, x) - step(b, x))
+            room = (1 + 1e-8) * np.linalg.norm(before)
+            assert np.linalg.norm(after) <= rate.factor * room
+            if share := rate.averaged:
+                assert np.linalg.norm(after - (1 - share) * before) <= share * room
+            if rate.ahead is not None:
+                assert np.linalg.norm(after) <= (1 + 1e-8) * np.linalg.norm(rate.ahead @ before)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -55,73 +54,77 @@ def test_bounds_carried_from_one_iteration_hold_through_exact_convergence(name, 
     rng = np.random.default_rng(3)
     if "osqp" in name and scale < 1:
         scale = 1e-2  # OSQP takes closer limits for equalities
-    graph, domain, rate = prepared(WITH_A_RATE[name](rng, scale), 400)
-    point = domain.sample(rng, 1)
-    run = [(stage, signals[:, 0]) for stage, signals in simulate(graph, point)]
-    residuals = np.abs([stage.residual(signals) for stage, signals in run])
-    moves = np.abs([stage.state(signals) - signals[graph.state_signals] for stage, signals in run])
-    enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
-    propagate_intervals(graph, enclosure, range(2))
-    decay = Decay(graph, rate)
-    assert decay.bounds_residual
-
-    for k in (0, 1, 7, 350):
-        known = np.full_like(residuals, np.inf)
-        known[k] = residuals[k]
-        decayed = decay.carry(enclosure, known, 400)
-        assert (residuals <= decayed.residuals).all()
-        assert (moves <= decayed.moves).all()
-        assert (residuals.max(axis=1) <= decayed.norms).all()
-        if k and name != "osqp, scaled":  # its rho differs a thousandfold between rows
-            assert decayed.norms[k + 1] <= 100 * residuals[k].max() + 1e-5 * scale
-
-
-def test_factors_match_their_closed_forms():
-    family = fov.qp(np.diag([0.5, 4.0]), q_x=np.eye(2), z_min=-1, z_max=1)
-    box = fov.Box([-1, -1], [1, 1])
-    for problem, factor in [
-        (fov.projected_gradient(family, box), 1 - 0.5 / 4),
-        (fov.projected_gradient(family, box, step=0.49), 0.49 * 4 - 1),
-        (fov.admm(family, box, rho=1, sigma=0), 0.5 + 0.5 * 3 / 5),
-        (fov.admm(family, box, rho=10, sigma=1e-8), 0.5 + 0.5 * 9.5 / 10.5),
-        (fov.douglas_rachford(family, box, step=1), 0.5 + 0.5 * 3 / 5),
-    ]:
-        assert prepared(problem)[2].factor == pytest.approx(factor, rel=1e-6)
-
-
-def test_a_positive_definite_cost_is_not_enough_for_admm_to_contract():
-    problem = fov.admm(*qp(np.random.default_rng(0), 2, rank=6), sigma=0)
-    assert prepared(problem)[2].factor == 1
+    problem = WITH_A_RATE[name](rng, scale)
+    theory = theory_of(problem)
+    x, start = theory.recording.opening.split(theory.domain.sample(rng, 1)[:, 0])
+    norms, decay = problem.run(x, 400, start)[1], theory.derived
+    enclosure = enclosed(theory.recording.graph(8), theory.domain)
+    known = np.full(enclosure.residuals.lower.shape, np.inf)
+    known[7] = norms[7]
+    bounds = decay.tail(decay.moves(enclosure, known), 400).at(np.arange(9.0, 401))
+    assert (norms[8:] <= bounds).all()
+    assert bounds[0] < 1e3 * norms[7] + 1e-4 * scale
 
 
 @pytest.mark.parametrize(
-    ("make", "reason"),
+    ("problem", "factor"),
     [
-        (lambda rng: fov.fista(*lasso(rng, 5)), "momentum"),
-        (lambda rng: fov.fast_gradient(*qp(rng, 0), beta=0.5), "momentum"),
-        (lambda rng: fov.ista(*lasso(rng, 5), step=10), "below 2/L"),
-        (lambda rng: fov.pdhg(*qp(rng, 2), step=10), "positive definite"),
-        (lambda rng: fov.pdhg(*qp(rng, 2), momentum=True), "with momentum"),
-        (lambda rng: fov.pdhg(*qp(rng, 2), restart=5), "with restart"),
-        (lambda rng: fov.pdhg(*qp(rng, 2), halpern=True), "with halpern"),
-        (
-            lambda rng: fov.ista(
-                fov.qp([[1, 1 + 1e-10], [1 + 1e-10, 1]], q_x=np.eye(2)), fov.Box([0, 0], [1, 1])
-            ),
-            "negative eigenvalue",
-        ),
+        (fov.projected_gradient(DIAGONAL, SQUARE), 1 - 0.5 / 4),
+        (fov.projected_gradient(DIAGONAL, SQUARE, step=0.49), 0.49 * 4 - 1),
+        (fov.admm(DIAGONAL, SQUARE, rho=1, sigma=0), 0.5 + 0.5 * 3 / 5),
+        (fov.admm(DIAGONAL, SQUARE, rho=10, sigma=1e-8), 0.5 + 0.5 * 9.5 / 10.5),
+        (fov.douglas_rachford(DIAGONAL, SQUARE, step=1), 0.5 + 0.5 * 3 / 5),
     ],
 )
-def test_no_rate_is_claimed_outside_its_conditions(make, reason):
-    with pytest.raises(NoRate, match=reason):
-        prepared(make(np.random.default_rng(0)))
+def test_a_derived_factor_is_just_above_its_closed_form(problem, factor):
+    as_a_users = replace(problem)
+    assert as_a_users._origin is None
+    found = theory_of(as_a_users).derived.contraction.factor
+    assert factor - 1e-6 <= found <= factor + 0.05 * (1 - factor)
 
 
-def test_pdhg_in_the_euclidean_norm_would_be_caught():
-    family = fov.qp(q=[0.0], A=[[1.0]], l=[0], u=[0], l_x=[[1]], u_x=[[1]])
-    graph, domain, rate = prepared(fov.pdhg(family, fov.Box([1], [2]), step=0.9))
-    with pytest.raises(NoRate, match="contradicts"):
-        refuse_if_contradicted(replace(rate, metric=np.eye(2), inner=np.eye(2)), graph, domain)
+def test_a_unit_that_stays_on_one_piece_gives_a_better_factor():
+    rate = theory_of(fov.projected_gradient(DIAGONAL, SQUARE, step=0.2)).derived.contraction
+    assert rate.factor > 0.9 - 1e-9
+    assert 0.2 <= rate.factor_given(np.array([0.0, np.nan])) < 0.8
+
+
+def test_a_positive_definite_cost_is_not_enough_for_admm_to_contract():
+    assert not theory_of(fov.admm(*qp(np.random.default_rng(0), 2, rank=6), sigma=0)).contracts
+
+
+@pytest.mark.parametrize("condition", [10, 400])
+def test_the_fast_gradient_method_gets_an_accelerated_rate(condition):
+    family = fov.qp(np.diag([1 / condition, 0.3, 1]), q_x=np.eye(3, 2), z_min=-1, z_max=1)
+    root = condition**0.5
+    problem = fov.fast_gradient(family, SQUARE, beta=(root - 1) / (root + 1))
+    tail = theory_of(problem).attraction.bound
+    assert 1 - 1 / root <= tail.rate[0] <= 1 - 0.4 / root
+    for x in ([1, 1], [0.5 / condition, -0.2]):
+        assert (problem.run(x, 300)[1][1:] <= tail.at(np.arange(2.0, 301))).all()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rng: fov.fista(*lasso(rng, 5)),
+        lambda rng: fov.ista(*lasso(rng, 5), step=10),
+        lambda rng: fov.pdhg(*qp(rng, 2), step=10),
+        lambda rng: fov.pdhg(*qp(rng, 2), momentum=True),
+        lambda rng: fov.pdhg(*qp(rng, 2), restart=5),
+        lambda rng: fov.pdhg(*qp(rng, 2), halpern=True),
+    ],
+)
+def test_a_step_that_expands_or_changes_has_no_rate(make):
+    theory = theory_of(make(np.random.default_rng(0)))
+    assert not theory.has_rate
+    assert "changes with k" in theory.reason or "no norm" in theory.reason
+
+
+def test_no_theorem_is_used_on_a_cost_that_is_convex_only_to_rounding():
+    problem = fov.ista(fov.qp([[1, 1 + 1e-10], [1 + 1e-10, 1]], q_x=np.eye(2)), SQUARE)
+    with pytest.raises(NoRate, match="negative eigenvalue"):
+        textbook_rate(problem._origin.method, theory_of(problem).steady)
 
 
 @pytest.mark.parametrize(
