@@ -79,9 +79,9 @@ class Patterns:
                 self._plain.add(part, [factor])
 
     def sharpen(self, patterns: Mask, deadline: Deadline) -> None:
-        """Look for a norm of its own for the entry that serves the first column that lacks one."""
+        """Look for a norm for an entry that serves a column, or else for the first column."""
         entries = self._plain.assumed[self._plain.best(patterns)] > 0
-        if (pattern := next(filter(self._sharp.is_new, entries), None)) is None:
+        if (pattern := next(filter(self._sharp.is_new, [*entries, patterns[:, 0]]), None)) is None:
             return
         self._sharp.tried.add(pattern.tobytes())
         column = pattern[:, None]

@@ -29,6 +29,7 @@ from pyomo_fov._rates.loop import at_size
 from pyomo_fov._theory.tails import Pace, Tails, tails_after, travel
 
 _BETWEEN_CHECKPOINTS = 1.3  # as a ratio of their K
+_STALE = 1.6  # likewise
 _CLOSING_ROUNDS = 5
 _NEVER = 1e20
 
@@ -114,6 +115,8 @@ class Tube:
                 best = best.with_parts(batch.numbers, found)
                 scores, checkpoint = goal.scores(found), _BETWEEN_CHECKPOINTS * (k + 1)
                 going = scores > (goal.enough if goal.iteration else max(goal.enough, k + 2))
+                # A tube that has found a faster rate, and since then nothing, has grown too wide.
+                going &= (found.rate >= self._contraction.factor) | (_STALE * found.start > k)
                 if not going.any() or deadline.passed:
                     break
                 batch = batch if going.all() else batch.only(going)
@@ -267,7 +270,7 @@ class Tube:
             return tails_after(self._contraction, k, *so_far, pace, distance)
 
         plain = tails(Pace.of(self._contraction, factor))
-        if k + 1 == goal.horizon:
+        if 2 * k > goal.horizon:
             self._patterns.sharpen(lasting[:, np.argsort(-goal.scores(plain))], deadline)
         return goal.better(plain, tails(self._patterns.paces(lasting)))
 

@@ -21,7 +21,7 @@ from pyomo_fov._rates.riccati import (
 )
 
 LARGEST_STATE = 600  # the work grows with its cube
-_WORTH_A_NORM = 1.4  # times the gain per iteration
+_WORTH_A_NORM = 1.1  # times the gain per iteration
 _LARGEST_SKEW, _PAD = 1e6, 1 + 1e-6  # the second covers an inverse of that condition
 _WORST_FACTOR = 1 + 1e-5
 

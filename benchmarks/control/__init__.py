@@ -1,0 +1,1 @@
+"""Iteration limits for model predictive controllers."""
