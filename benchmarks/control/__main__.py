@@ -47,8 +47,8 @@ def richter_jones_morari(least, largest, beta, radius):
     """Count the iterations after which their cold-start bound on the cost implies the tolerance.
 
     After one projected gradient step and `i` iterations the cost is within
-    `(1 - sqrt(least / largest))**i * largest * radius**2 / 2` of its minimum. Strong convexity turns
-    that into a distance, and the residual is a combination of three successive distances.
+    `(1 - sqrt(least / largest))**i * largest * radius**2 / 2` of its minimum. Strong convexity
+    turns that into a distance, and the residual is a combination of three successive distances.
     """
     first_residual = (largest - least) * (2 + 2 * beta) * radius * (largest / least) ** 0.5
     gain = -np.log1p(-((least / largest) ** 0.5)) / 2

@@ -12,10 +12,12 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import slope_range
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.graph import Graph, Stage
+from pyomo_fov._graph.trace import stage_rounding
 
 _GROWTH = 100  # a plain radius becomes terms once it is this many times the fresh error
 _MOST_TERMS = 400
+_PAD = 1 + 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +35,75 @@ class InexactStage:
     roundings: float
 
 
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """From stage `first` on, the step multiplies the length of `basis @ difference` by `factor`.
+
+    Each noise comes as `(a, b)` in its last axis, for `a + b` times the state's length.
+
+    Attributes:
+        gains: How large each entry of the residual can be for a move of length 1.
+    """
+
+    first: int
+    basis: Array
+    factor: float
+    gains: Array
+    noise: Array
+    residual_noise: Array
+
+
 def residual_drift(
-    graph: Graph, start_error: Array, run: Sequence[InexactStage], deadline: Deadline
+    graph: Graph,
+    start_error: Array,
+    run: Sequence[InexactStage],
+    gauge: Gauge | None,
+    deadline: Deadline,
 ) -> Iterator[Array]:
     """Yield, for each stage in time, a bound on the true residual's distance from the computed one.
 
-    The distance goes through each unit at some slope that is in reach, just as a change does.
+    Affine forms are tighter at first, but can grow exponentially. A ball in the gauge cannot.
+    """
+    by_forms, radius, is_worthwhile = _by_forms(graph, start_error, run), np.inf, True
+    for k, (stage, inexact) in enumerate(zip(graph.stages, run, strict=False)):
+        if deadline.passed:
+            return
+        of_state, drift = next(by_forms) if is_worthwhile else np.full((2, 1), np.inf)
+        if gauge is not None and k >= gauge.first:
+            if is_worthwhile:
+                radius = np.fmin(radius, _length(gauge, of_state))
+            radius, by_ball = _by_ball(graph, stage, inexact, gauge, radius)
+            is_worthwhile &= bool((drift < by_ball).any())
+            drift = np.fmin(drift, by_ball)
+        yield drift
+
+
+def _by_ball(
+    graph: Graph, stage: Stage, inexact: InexactStage, gauge: Gauge, radius: float
+) -> tuple[float, Array]:
+    """Return the radius after a stage, and the drift of its residual."""
+    errors = stage_rounding(stage, inexact.roundings * inexact.magnitudes)
+    of_state, of_residual = np.split(errors, [graph.state_size])
+    size = np.array([1.0, _length(gauge, inexact.magnitudes[graph.state_signals]) + radius])
+    after = _PAD * gauge.factor * radius + _length(gauge, of_state) + 2 * gauge.noise @ size
+    drift = _PAD * gauge.gains * (radius + after) + 2 * gauge.residual_noise @ size + of_residual
+    return after, np.fmin(drift, np.inf)
+
+
+def _length(gauge: Gauge, sizes: Array) -> float:
+    return _PAD * float(np.linalg.norm((np.abs(gauge.basis) * sizes).sum(axis=1))) + 1e-140
+
+
+def _by_forms(
+    graph: Graph, start_error: Array, run: Sequence[InexactStage]
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the drift of each stage's old state and of its residual.
+
+    It goes through each unit at some slope that is in reach, just as a change does.
     """
     symbols = Symbols(0, 1)
     state = Forms(np.zeros((graph.state_size, 1, 1)), start_error[:, None].copy())
     for stage, inexact in zip(graph.stages, run, strict=False):
-        if deadline.passed:
-            return
         signals = Forms.zeros(stage.width, symbols.room, 1)
         signals[graph.state_signals] = state
         sizes = inexact.roundings * inexact.magnitudes[:, None]
@@ -56,7 +115,7 @@ def residual_drift(
             output = argument.through_slopes(least, greatest, distance)
             symbols.absorb(output, least != greatest)
             signals[layer.outputs] = output
-        yield signals.mapped(stage.residual, sizes).magnitude()[:, 0]
+        yield state.magnitude()[:, 0], signals.mapped(stage.residual, sizes).magnitude()[:, 0]
         fresh = stage.state.noise(sizes)
         state = signals.mapped(stage.state, sizes)
         if symbols.columns > max(_MOST_TERMS, 4 * graph.state_size):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_fov._bounds.drift import InexactStage, residual_drift
+from pyomo_fov._bounds.drift import Gauge, InexactStage, residual_drift
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
 from pyomo_fov._core.arrays import EPSILON, Array
@@ -49,7 +49,12 @@ class _OutOfRoom(Exception):
 
 
 def enumerate_regions(
-    graph: Graph, box: Interval, stages: range, most_vertices: float, deadline: Deadline
+    graph: Graph,
+    box: Interval,
+    stages: range,
+    most_vertices: float,
+    deadline: Deadline,
+    gauge: Gauge | None = None,
 ) -> Enumeration:
     """Bound the residuals of these stages, and stop early if they will take too many vertices."""
     found = Enumeration(np.full((stages.stop, 2 * graph.residual_size), -np.inf))
@@ -68,7 +73,7 @@ def enumerate_regions(
             except (_OutOfRoom, DegenerateCut):
                 found.forecast = np.inf
             late = Deadline(deadline.remaining + _SECONDS_TO_FINISH)
-            drifts = residual_drift(graph, start_error, cells.run, late)
+            drifts = residual_drift(graph, start_error, cells.run, gauge, late)
             bounds = [
                 peak + np.tile(drift, 2) for peak, drift in zip(cells.peaks, drifts, strict=False)
             ]

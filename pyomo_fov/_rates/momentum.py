@@ -21,16 +21,18 @@ from pyomo_fov._rates.feedback import Feedback
 from pyomo_fov._rates.fit import PAD
 from pyomo_fov._rates.inequality import Pair, unit_weights
 from pyomo_fov._rates.loop import Loop
-from pyomo_fov._rates.riccati import fastest_factor, propose_norm
+from pyomo_fov._rates.riccati import fastest_factor, propose_round_norm
 
+_ROOM = 0.08  # of the gain per iteration, which buys a far rounder norm
 _SECTOR_WEIGHTS = np.logspace(0, -10, 21)
 
 
 @dataclass(frozen=True, eq=False)
 class Attraction:
-    """After `j` iterations a run is within `reach * factor**j` first moves of its fixed point.
+    """A state is within `reach` moves of its fixed point.
 
-    A push on the state adds `push` times its own length to that, which then fades as fast.
+    `j` iterations later, at most `push * factor**j` times that distance is left. So it is with any
+    push on the state.
     """
 
     loop: Loop
@@ -45,12 +47,14 @@ def attraction(loop: Loop, slowest: float, deadline: Deadline) -> Attraction | N
     if not feedback.units or feedback.D.any():
         return None
     scales, n = feedback.scales_to_try()[0], feedback.states
-    factor = fastest_factor(lambda f: _with_memory(feedback, f**2), scales, slowest, deadline)
+    factor = fastest_factor(
+        lambda f: _with_memory(feedback, f**2), scales, slowest, deadline, _ROOM
+    )
     if factor is None:
         return None
-    memory, nothing = factor**2, np.zeros((0, n + feedback.units))
+    memory = factor**2
     longer = _with_memory(feedback, memory)
-    root = propose_norm(longer, scales, factor, nothing, nothing.T, deadline)
+    root = propose_round_norm(longer, scales, factor, deadline)
     if root is None:
         return None
     factor += 0.01 * (1 - factor)  # room for the check; `t` may lie below its square
@@ -64,7 +68,7 @@ def attraction(loop: Loop, slowest: float, deadline: Deadline) -> Attraction | N
     if values[-1] < 1e-10 * values[0]:
         return None
     push = 1.001 * float(np.linalg.norm(root[:, :n], 2) * np.linalg.norm(frame[:n], 2))
-    return Attraction(loop, factor, push * reach, push)
+    return Attraction(loop, factor, reach, push)
 
 
 def _with_memory(feedback: Feedback, t: float) -> Feedback:

@@ -22,6 +22,7 @@ _FASTEST = 0.98
 _MOST_DOUBLINGS = 48
 _LESS_PADDING = 1e-7  # more would swamp the directions that have little weight
 _ROOM = 0.02  # the share of the gain per iteration that is given up for a well-shaped norm
+_PADDINGS = 0.3 ** np.arange(2, 24)
 _OUTPUT_WEIGHTS = 0.3 * 0.55 ** np.arange(10)
 
 
@@ -153,6 +154,17 @@ def propose_least_norm(
             factor, deadline, _ROOM * (1 - factor)
         )
         if extremes is not None:
+            return np.linalg.cholesky(extremes[0]).T / factor
+    return None
+
+
+def propose_round_norm(
+    feedback: Feedback, scales: Array, factor: float, deadline: Deadline
+) -> Array | None:
+    """As `propose_norm`, but as near to a multiple of the Euclidean norm as the factor allows."""
+    system = _System.of(feedback, scales)
+    for padding in _PADDINGS * np.linalg.norm(system.C, 2) ** 2:
+        if extremes := system.extremes(factor, deadline, padding):
             return np.linalg.cholesky(extremes[0]).T / factor
     return None
 

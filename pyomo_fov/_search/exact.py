@@ -24,7 +24,9 @@ def enumerate_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findi
     stages, components = np.divmod(piece.objectives, 2 * graph.residual_size)
     wanted = range(stages[0], stages[-1] + 1)
     most = _VERTICES_TO_OVERRUN * ENUMERATION_VERTICES
-    found = enumerate_regions(graph, piece.box, wanted, most, Deadline(knowledge.seconds))
+    found = enumerate_regions(
+        graph, piece.box, wanted, most, Deadline(knowledge.seconds), shared.gauge
+    )
     cost = enumeration_cost(graph, len(found.points), found.work)
     findings = Findings("regions", points=found.points, cost=cost)
 

@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from pyomo_fov._bounds.drift import Gauge
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._bounds.lines import Case
 from pyomo_fov._core.arrays import Array, Indices, Mask
@@ -65,6 +66,7 @@ class Shared:
 
     graph: Graph
     settings: Settings
+    gauge: Gauge | None = None
 
 
 @dataclass(frozen=True, eq=False)

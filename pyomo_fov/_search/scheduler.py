@@ -34,7 +34,8 @@ _ONE_PIECE_TASKS = {"enumerate": enumerate_piece, "solve": solve_piece}
 
 def refine(run: Run) -> None:
     """Work on the open brackets until they close, the time is up, or nothing more can help."""
-    with Pool(run.settings.workers, run.executor, Shared(run.graph, run.settings)) as pool:
+    shared = Shared(run.graph, run.settings, run.theory.gauge if run.theory else None)
+    with Pool(run.settings.workers, run.executor, shared) as pool:
         Scheduler(run, pool).work()
 
 

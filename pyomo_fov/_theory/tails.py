@@ -202,17 +202,19 @@ def tails_after(
 
 def tail_of_attraction(attraction: Attraction, length: float, size: float) -> Tails:
     """Continue from bounds on the first steady move and state."""
-    loop, factor = attraction.loop, attraction.factor
-    first = attraction.reach * (length + at_size(loop.noise, size))
-    pushes = attraction.push / (1 - factor)
-    # A run stays within `first + pushes * noise` of a fixed point that is within `first` of it.
-    feedback = pushes * loop.noise[1]
-    size = (
-        (size + 2 * first + pushes * loop.noise[0]) / (1 - feedback) if feedback < 0.5 else np.inf
-    )
-    gain, own_floor = loop.to_residual.gains.max(), loop.residual_noise.max(axis=0)
-    floor = 2 * gain * pushes * at_size(loop.noise, size) + at_size(own_floor, size)
-    values = loop.steady.first + 1, 2 * gain * first, factor, floor, loop.steady.last
+    loop, push, exact = attraction.loop, attraction.push, attraction.loop.steady.exact
+    # The part of the noise that grows with the distance from the fixed point slows the rate.
+    factor = attraction.factor + 4 * push * loop.noise[1]
+    distance = 1.001 * attraction.reach * (length + 4 * float(at_size(loop.noise, size)))
+    if not (factor < 1 and attraction.reach * loop.noise[1] < 1e-4):
+        distance = np.inf
+    own_noise = loop.residual_noise.max(axis=0)
+    gain = 2 * loop.to_residual.gains.max() + own_noise[1]
+    with np.errstate(all="ignore"):
+        # In exact arithmetic the rest is a fixed map, which only shifts the fixed point.
+        lasting = at_size(2 * loop.lasting_noise if exact else loop.noise, size + distance)
+        floor = gain * push * lasting / abs(1 - factor) + at_size(own_noise, size + distance)
+    values = loop.steady.first + 1, gain * push * distance, factor, floor, loop.steady.last
     return Tails(*np.array(values, dtype=float)[:, None])
 
 

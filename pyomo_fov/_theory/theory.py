@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_fov._algorithms.method import Recipe
+from pyomo_fov._bounds.drift import Gauge
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
@@ -97,6 +98,17 @@ class Theory:
     def contracts(self) -> bool:
         return self.derived is not None and self.derived.contraction.factor < 1 - SLOWEST / 2
 
+    @cached_property
+    def gauge(self) -> Gauge | None:
+        """The derived rate, as plain arrays that allow for rounding."""
+        if self.derived is None or not self.derived.bounds_residual:
+            return None
+        rate = self.derived.contraction
+        rate = rate.on(self.steady) if rate.loop.steady.exact else rate
+        loop, gains = rate.loop, rate.loop.to_residual.gains
+        first = self.steady.first
+        return Gauge(first, loop.basis, rate.factor, gains, loop.noise, loop.residual_noise)
+
     def claims(self, moves: Callable[[str, Decay], Moves]) -> list[Claim]:
         """Return every tail, given a function that bounds the first moves under a rate."""
         found = [] if self.attraction is None else [self.attraction]
@@ -149,7 +161,7 @@ class Theory:
                 moves = self._opening_moves(Decay(Contraction(found.loop, np.inf)))
                 tail = tail_of_attraction(found, float(moves.lengths[-1]), moves.size)
                 self.attraction = Claim(tail, exact=exact)
-                if self._rounding_is_small(tail):
+                if self._rounding_is_small(tail, found.push * found.reach):
                     return
 
     def _prepared(self, contraction: Contraction) -> Decay:
@@ -162,10 +174,10 @@ class Theory:
     def _opening_moves(self, decay: Decay) -> Moves:
         return decay.moves(self.steady.enclosure, self.steady.enclosure.residuals.magnitude)
 
-    def _rounding_is_small(self, tail: Tails) -> bool:
+    def _rounding_is_small(self, tail: Tails, overshoot: float = 1.0) -> bool:
         if self._tolerance:
             return bool(tail.floor[0] <= _SHARE_OF_TOLERANCE * self._tolerance)
-        return bool(tail.floor[0] <= _SHARE_OF_FIRST_BOUND * tail.level[0] < np.inf)
+        return bool(tail.floor[0] <= _SHARE_OF_FIRST_BOUND * tail.level[0] / overshoot < np.inf)
 
     @cached_property
     def _exact(self) -> Steady:

@@ -65,3 +65,12 @@ def test_too_many_regions_end_it_early_with_a_forecast():
     found = enumerate_regions(graph, enclosure.inputs, range(60), 1000, NEVER)
     assert 0 < len(found.bounds) < 60
     assert found.forecast > 1000
+
+
+def test_rounding_stays_small_where_the_step_never_expands():
+    family = fov.mpc([[1, 0.25], [0, 1]], [0.03, 0.25], 1, 0.5, 10, -1, 1, s_max=[None, 1.2])
+    problem = fov.osqp(family, fov.Box([-3, 0.9], [-3, 1]), rho=2)
+    result = fov.verify(problem, 70, gap=1e-3, without=["splitting", "obbt", "milp"])
+    grid = np.max([problem.run([-3, speed], 70)[1] for speed in np.linspace(0.9, 1, 101)], axis=0)
+    assert (grid <= [c.upper for c in result]).all()
+    assert (result[70].closed, result[70].method) == (True, "regions")

@@ -47,6 +47,7 @@ WAYS = {
     "quadratic": _only("affine_forms", "quadratic"),
     "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.2),
     "regions": _only("affine_forms", "regions"),
+    "regions in a norm": _only("affine_forms", "regions", "theory"),
     "theory": _only("theory"),
     "obbt": _only("obbt", "cuts", "changes"),
     "milp": _only("milp"),

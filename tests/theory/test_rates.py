@@ -104,6 +104,13 @@ def test_the_fast_gradient_method_gets_an_accelerated_rate(condition):
         assert (problem.run(x, 300)[1][1:] <= tail.at(np.arange(2.0, 301))).all()
 
 
+def test_the_fast_gradient_method_gets_a_proved_k_on_a_controller():
+    family = fov.mpc([[1, 0.25], [0, 1]], [0.03, 0.25], 1, 0.1, 12, -1, 1)
+    root = np.linalg.cond(family.P) ** 0.5
+    tail = theory_of(fov.fast_gradient(family, SQUARE, beta=(root - 1) / (root + 1))).attraction
+    assert tail.bound.meets(1e-4) < 50 * root
+
+
 @pytest.mark.parametrize(
     "make",
     [
