@@ -16,8 +16,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from pyomo_fov._workers.pool import Lost, Pool
-from tests.soundness.judge import WAYS, judge_seed
-from tests.soundness.long_judge import LONG_WAYS
+from tests.soundness.judge import OTHER_WAYS, WAYS, judge_seed
 
 SLOW_SECONDS = 2  # of processor time
 
@@ -30,7 +29,7 @@ def main():
     parser.add_argument(
         "--way",
         action="append",
-        choices=[*WAYS, *LONG_WAYS],
+        choices=[*WAYS, *OTHER_WAYS],
         help="run every case in this way; may be repeated",
     )
     options = parser.parse_args()

@@ -14,6 +14,7 @@ from typing import Any
 
 from pyomo_fov._cli.console import Exit, progress_bar
 from pyomo_fov._cli.outputs import Outputs, Panel
+from pyomo_fov._core.deadline import seconds_spent_outside
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result, printable, result_text, rounded, was_interrupted
 from pyomo_fov._files.problem_file import read_problem, read_samples
@@ -26,6 +27,7 @@ from pyomo_fov._search.verify import verify
 
 _DEMO_TOLERANCE, _DEMO_SECONDS = 1e-3, 8.0
 _FLAGS_OF_VERIFY = ("iterations", "tolerance", "distance", "later", "gap", "strategy")
+_SECONDS_TO_FINISH = 0.4
 _TABLE_ROWS = 200
 _BY_VERDICT = {"verified": Exit.DONE, "falsified": Exit.FALSIFIED, "undecided": Exit.LIMIT}
 
@@ -45,7 +47,7 @@ def demo(arguments: Namespace) -> Exit:
 
 
 def verify_file(arguments: Namespace) -> Exit:
-    for flag in ("resume", "later", "measure"):
+    for flag in ("later", "measure"):
         if arguments.distance is not None and getattr(arguments, flag):
             raise ProblemError(f"--{flag} is about the residual, so it cannot go with --distance")
     if arguments.later is not None and arguments.later < 1:
@@ -60,7 +62,9 @@ def verify_file(arguments: Namespace) -> Exit:
         else:
             from pyomo_fov._questions.distance import verify_distance
 
-            result = verify_distance(problem, arguments.distance or None, iterations, **options)
+            result = verify_distance(
+                problem, arguments.distance or None, iterations, resume=outputs.earlier, **options
+            )
     written = outputs.finish(result, _panels(problem, result))
     print(result_text(result, _TABLE_ROWS))
     if arguments.later is not None and not was_interrupted(result):
@@ -168,6 +172,8 @@ def _options(arguments: Namespace, outputs: Outputs) -> Iterator[dict[str, Any]]
             outputs.checkpoint(result)
             show(result)
 
+        spent = seconds_spent_outside.set(arguments.clock.elapsed + _SECONDS_TO_FINISH)
+        stack.callback(seconds_spent_outside.reset, spent)
         yield {**options, "on_progress": on_progress}
 
 

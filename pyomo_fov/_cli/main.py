@@ -11,14 +11,18 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from pyomo_fov._cli.arguments import parser
-from pyomo_fov._cli.console import Exit, tell
+from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError, SolverError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    clock = Deadline()  # a time limit also covers these imports
+    from pyomo_fov._cli.arguments import parser
+    from pyomo_fov._cli.console import Exit, tell
+
     arguments = parser().parse_args(argv)
+    arguments.clock = clock
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

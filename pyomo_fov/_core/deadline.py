@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from contextvars import ContextVar
+
+# A command's time limit also covers loading, reading its files and writing them.
+seconds_spent_outside: ContextVar[float] = ContextVar("seconds_spent_outside", default=0.0)
 
 
 class Deadline:
@@ -28,6 +32,12 @@ class Deadline:
     def share(self, fraction: float) -> Deadline:
         """Return an earlier deadline, after this fraction of the remaining time."""
         return Deadline(fraction * self.remaining)
+
+
+def for_a_call(time_limit: float | None) -> Deadline:
+    if time_limit is None:
+        return Deadline()
+    return Deadline(time_limit - min(seconds_spent_outside.get(), time_limit / 2))
 
 
 NEVER = Deadline()

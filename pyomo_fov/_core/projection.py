@@ -11,6 +11,8 @@ def nearest(rows: Array, target: Array) -> Array | None:
     """Project onto `rows @ (1, point) >= 0`, by Lawson and Hanson's least-distance method."""
     from scipy import optimize  # slow to import
 
+    if not len(rows):  # SciPy would crash
+        return target
     system = np.vstack([rows[:, 1:].T, -rows @ np.append(1.0, target)])
     goal = np.eye(len(system))[-1]
     try:

@@ -114,7 +114,7 @@ def _dense(stored: Any, path: Path) -> Array:
     return np.asarray(stored, dtype=float)
 
 
-def _read_npy(stream: IO[bytes], path: Path, longest: int) -> Any:
+def _read_npy(stream: IO[bytes], path: Path, longest: int, any_shape: bool = False) -> Any:
     major, _ = npy.read_magic(stream)
     length = int.from_bytes(stream.read(2 if major == 1 else 4), "little")
     check_limit(f"the size in bytes of the header of {path}", length, 10_000)
@@ -124,7 +124,7 @@ def _read_npy(stream: IO[bytes], path: Path, longest: int) -> Any:
     )
     if dtype.hasobject:
         raise ProblemError(f"{path} holds pickled Python objects, which are never loaded")
-    _check_shape(shape, path, longest)
+    _check_shape((math.prod(shape),) if any_shape else shape, path, longest)
     size = math.prod(shape) * dtype.itemsize
     check_limit(f"the size in bytes of the array in {path}", size, MAX_BINARY_ARRAY_BYTES)
     stream.seek(0)
@@ -150,13 +150,13 @@ class _Npz:
         check_limit(f"the unpacked size of {self._path}", unpacked, MAX_BINARY_ARRAY_BYTES)
         _check_shape(tuple(self._member("shape", 2).tolist()), self._path, longest)
         for member in self._members:  # SciPy would load them with no look at their headers
-            self._member(member, MAX_ARRAY_ENTRIES)
+            self._member(member, MAX_ARRAY_ENTRIES, any_shape=True)  # BSR has blocks
         self._stream.seek(0)
         return sparse.load_npz(self._stream)
 
-    def _member(self, name: str, longest: int) -> Any:
+    def _member(self, name: str, longest: int, any_shape: bool = False) -> Any:
         with self._zip.open(f"{name}.npy") as stream:
-            return _read_npy(stream, self._path, longest)
+            return _read_npy(stream, self._path, longest, any_shape)
 
 
 class _Mat:
@@ -239,7 +239,7 @@ def _read_mtx(path: Path, longest: int) -> Any:
     lines = (match[1] for match in re.finditer(r"^[ \t]*+([^%\n].*)", text, re.MULTILINE))
     sizes = next(lines, "")
     head = f"{banner}\n{sizes}\n"
-    head = re.sub("(?i)integer", "real", head)  # SciPy would cut 1.5 down to 1
+    head = re.sub("(?i)(unsigned-)?integer", "real", head)  # SciPy would cut 1.5 down to 1
     rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(head.encode()))
     _check_shape((rows, columns), path, longest)
     if field == "complex" or not rows * columns or (symmetry != "general" and rows != columns):

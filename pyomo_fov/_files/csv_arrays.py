@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import itertools
 import math
 import re
@@ -15,20 +14,20 @@ import numpy as np
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._files.limits import MAX_ARRAY_ENTRIES, MAX_CSV_OTHER_LINES, MAX_TEXT_ARRAY_BYTES
+from pyomo_fov._files.csv_layout import (
+    DECIMAL_COMMA_LINE,
+    Labels,
+    delimiter_of,
+    header_and_first_row,
+    lines_of,
+    rows_of,
+    trimmed,
+)
+from pyomo_fov._files.limits import MAX_ARRAY_ENTRIES, MAX_CSV_OTHER_LINES
 from pyomo_fov._files.table import suggestion
-from pyomo_fov._files.text import read_text
 
-_VALUE_LIKE = re.compile(r"[-+]?[.,]?\d|#.*[!?]$|(?:[-+]?inf(?:inity)?|nan|#?n/?a|null)$", re.I)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_DECIMAL_COMMA_LINE = re.compile(r"[-+]?\d+(?:,\d+(?:[eE][-+]?\d+)?)?")
-_DECIMAL_POINT = re.compile(r"\.\d")
-_QUOTED = re.compile(r'"[^"]*"')
-_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " "})
 _USE_POINTS = "write decimal points, or end each number with a semicolon"
-
-Line = tuple[int, str]
-Row = tuple[int, list[str]]
 
 
 def read_csv(
@@ -39,11 +38,11 @@ def read_csv(
     most_rows: int = MAX_DIMENSION,
 ) -> tuple[Array, list[str] | None]:
     """Return the numbers and the header, if there is one. `columns` picks from a header."""
-    lines = _lines(path, most_rows + MAX_CSV_OTHER_LINES)
-    delimiter = _delimiter(lines[-1][1])
-    rows = _rows(lines, delimiter, path)
-    header, first = _header_and_first_row(rows, path)
-    width = len(header or _trimmed(first[1]))
+    lines = lines_of(path, most_rows + MAX_CSV_OTHER_LINES)
+    delimiter = delimiter_of(lines[-1][1])
+    rows = rows_of(lines, delimiter, path)
+    header, first = header_and_first_row(rows, path)
+    width = len(header or trimmed(first[1]))
     data = [text for number, text in lines if number >= first[0]]
     check_limit(f"the number of rows in {path}", len(data), most_rows)
     if delimiter == ",":
@@ -52,14 +51,18 @@ def read_csv(
     check_limit(f"the number of columns in {path}", len(wanted), MAX_DIMENSION)
     check_limit(f"the number of entries in {path}", len(data) * len(wanted), MAX_ARRAY_ENTRIES)
 
+    labels = Labels(path, [i for i in range(width) if i not in wanted])
     values, spellings = array("d"), _Spellings(path)
     for number, cells in itertools.chain([first], rows):
         if len(cells) < width or any(cells[width:]):
             raise ProblemError(
                 f"{path}, line {number}: {len(cells)} values, but the table has {width} columns"
-                + (f"; if commas are decimal marks here, {_USE_POINTS}" if delimiter == "," else "")
+                + f"; if commas are decimal marks here, {_USE_POINTS}"
+                * (delimiter == "," and _may_be_split_numbers(cells, width, data))
             )
+        labels.see(cells, number)
         values.extend(spellings.numbers([cells[i] for i in wanted], number))
+    labels.refuse_summaries()
     spellings.refuse_ambiguity(delimiter)
     return np.array(values).reshape(-1, len(wanted)), header and [header[i] for i in wanted]
 
@@ -101,6 +104,13 @@ class _Spellings:
             )
 
 
+def _may_be_split_numbers(cells: list[str], width: int, data: list[str]) -> bool:
+    """A decimal comma makes a row longer, and leaves bare digits after a whole number."""
+    pairs = itertools.pairwise(cells)
+    splits = sum(bool(DECIMAL_COMMA_LINE.fullmatch(f"{a},{b}")) for a, b in pairs)
+    return 0 < len(cells) - width <= splits and not any(re.search(r"\.\d", line) for line in data)
+
+
 def _why_no_number(cell: str) -> str:
     if not cell:
         return "a cell is empty"
@@ -108,72 +118,6 @@ def _why_no_number(cell: str) -> str:
     return f"{cell[:40]!r} is not a number" + (
         "; leave out thousands separators" if grouped else ""
     )
-
-
-def _lines(path: Path, most: int) -> list[Line]:
-    # Numbers read the same in every code page, so a header in an old one need not stop us.
-    text = read_text(path, MAX_TEXT_ARRAY_BYTES, errors="replace")
-    if not text.isascii():
-        text = text.translate(_TYPOGRAPHY)
-    check_limit(f"the number of lines in {path}", text.count("\n"), most)
-    separators = max(map(text.count, ",;\t"))
-    check_limit(f"the number of entries in {path}", separators, MAX_ARRAY_ENTRIES)
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not re.match(r'\s*#(?![A-Z/0]+[!?]|N/A)|"?sep=.', line)
-    ]
-    if not lines:
-        raise ProblemError(f"{path} holds no numbers")
-    return lines
-
-
-def _delimiter(line: str) -> str | None:
-    """Judge by a line of numbers. None stands for spaces."""
-    bare = _QUOTED.sub("0", line).strip()
-    found = next((mark for mark in ";\t|," if mark in bare), None)
-    if found == "\t" and re.search(r",\s*\t|\t\s*,", bare):  # tabs that only align the columns
-        return ","
-    if found == "," and re.search(r"\d +[-+]?\d+,\d", bare) and not _DECIMAL_POINT.search(bare):
-        return None
-    return found or (None if " " in bare else ",")
-
-
-def _rows(lines: list[Line], delimiter: str | None, path: Path) -> Iterator[Row]:
-    for number, line in lines:
-        check_limit(f"the length of line {number} of {path}", len(line), 100 * MAX_DIMENSION)
-        try:
-            text = line if delimiter else line.strip()
-            cells = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
-        except csv.Error as error:
-            raise ProblemError(f"{path}, line {number}: {error}") from None
-        cells = [cell.strip() for cell in cells]
-        if any(cells):
-            yield number, cells
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    """Drop the empty cells that a spreadsheet leaves at the end of a row."""
-    return cells[: max(i for i, cell in enumerate(cells) if cell) + 1]
-
-
-def _header_and_first_row(rows: Iterator[Row], path: Path) -> tuple[list[str] | None, Row]:
-    """Pass over titles and units. A line with a value in it is data, so a typo is not dropped."""
-    texts: list[list[str]] = []
-    for number, cells in rows:
-        filled = _trimmed(cells)
-        is_numbering = filled == ["", *map(str, range(len(filled) - 1))]  # as pandas writes
-        if any(map(_VALUE_LIKE.match, filled)) and not is_numbering:
-            header = max(texts, key=len, default=None)
-            if header and len(header) == 1 < len(filled) and not _has_decimal_comma(filled):
-                header = None
-            return header, (number, cells)
-        texts.append(filled)
-    raise ProblemError(f"{path} holds no numbers")
-
-
-def _has_decimal_comma(cells: list[str]) -> bool:
-    return bool(_DECIMAL_COMMA_LINE.fullmatch(",".join(cells)))
 
 
 def _wanted(
@@ -195,11 +139,15 @@ def _refuse_one_column_with_commas(
     data: list[str], header: list[str] | None, vector: bool, path: Path
 ) -> None:
     """One column with decimal commas has no semicolon, and looks like two of whole numbers."""
-    if not all(_DECIMAL_COMMA_LINE.fullmatch(line.strip()) for line in data):
+    if not all(DECIMAL_COMMA_LINE.fullmatch(line.strip()) for line in data):
         return
     split = [line.strip() for line in data if "," in line]
-    only_one_fits = (vector and len(data) > 1) if header is None else len(header) == 1
-    if split and (only_one_fits or any(re.search(r",0\d|^-0,", line) for line in split)):
+    if header is None:
+        is_doubtful = vector and len(data) > 1
+        is_doubtful |= any(re.search(r",0\d|^-0,", line) for line in split)
+    else:
+        is_doubtful = len(header) == 1
+    if split and is_doubtful:
         raise ProblemError(
             f"{path}: {split[0][:40]!r} may be two numbers or one with a decimal comma; "
             + _USE_POINTS

@@ -23,6 +23,7 @@ from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
 from pyomo_fov._files.values import Values, with_infinities
 from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.recording import opening_of
 from pyomo_fov._problems.cone import cone_qp
 from pyomo_fov._problems.lasso import lasso
 from pyomo_fov._problems.mpc import mpc
@@ -62,7 +63,7 @@ def read_problem(path: Path, changes: Mapping[str, Any]) -> tuple[VerificationPr
         problem = function(family, parameters, iterations=iterations, **settings)
     if "start" in top:
         problem = rebuild(problem, start=_start(top.table("start"), values, problem))
-    object.__setattr__(problem, "_file_hash", values.hash())
+    object.__setattr__(problem, "_file_hashes", {opening_of(problem).fingerprint(): values.hash()})
     return problem, values.files
 
 

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array, as_array
+from pyomo_fov._core.arrays import Array, Indices, as_array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._frontends.assembly import Row, assemble, check_sizes
 from pyomo_fov._frontends.imported import ImportedModel, Layout, constant_names
 from pyomo_fov._problems.lasso import Lasso, lasso
 from pyomo_fov._problems.qp import QP
 
-_BOUNDS = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+_READABLE = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "diag", "sparsity"}
 
 
 def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
@@ -41,6 +42,12 @@ def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
     parameters = _checked_leaves(problem.parameters())
     held = constant_names(constants, [parameter.name() for parameter in parameters])
     parameters = [parameter for parameter in parameters if parameter.name() not in held]
+    for parameter in parameters:
+        if hasattr(parameter, "_callback"):
+            raise ProblemError(
+                f"{parameter.name()!r} is a callback parameter, so its tie to the others is "
+                "unknown; write it as an expression of them, or list it in constants="
+            )
     check_sizes(*(sum(leaf.size for leaf in leaves) for leaves in (parameters, variables)))
 
     expander = Expander(parameters, variables)
@@ -49,29 +56,20 @@ def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
     objective = expander.expand(problem.objective.expr, "the objective")
     named = [(f"constraint {i}", constraint) for i, constraint in enumerate(problem.constraints)]
     named += [(f"the bounds of {v.name()!r}", c) for v in variables if _moves(v) for c in v.domain]
-    parts = [part for name, constraint in named for part in _parts(expander, name, constraint)]
+    parts = [
+        (name, *part) for name, constraint in named for part in expander.parts(constraint, name)
+    ]
     if expander.epigraphs and not problem.is_dcp():
         raise ProblemError("the problem is not convex by CVXPY's rules (DCP)")
-    parts += [(name, polynomial, False) for name, polynomial in expander.epigraphs]
+    parts += expander.epigraphs
 
     rows = (row for name, p, equal in parts for row in _rows(name, expander.rows(p, name), equal))
     cost = expander.cost(objective) * (-1 if isinstance(problem.objective, cp.Maximize) else 1)
     names = expander.names[1 + len(x.names) :]
     free = np.tile([[-np.inf], [np.inf]], len(names) - len(z.names))
     family = assemble(cost, rows, x, names, np.hstack([*map(_bounds, variables), free]))
+    family = replace(family, notes=(*family.notes, *_unheeded(parameters)))
     return ImportedModel(_as_lasso(family, cost, len(z.names)) or family, x, z)
-
-
-def _parts(expander: Any, name: str, constraint: Any) -> list[tuple[str, Any, bool]]:
-    """Return polynomials, each with a name and whether it equals zero or is at most zero."""
-    match type(constraint).__name__:
-        case "Equality" | "Zero":
-            return [(name, expander.expand(constraint.expr, name), True)]
-        case "Inequality":
-            return [(name, part, False) for part in expander.differences(*constraint.args, name)]
-        case "NonNeg":
-            return [(name, expander.expand(-constraint.expr, name), False)]
-    raise ProblemError(f"{name} is a {type(constraint).__name__}, which has no place in a QP")
 
 
 def _rows(name: str, bodies: Array, equal: bool) -> Iterator[Row]:
@@ -94,11 +92,18 @@ def _checked_leaves(leaves: list[Any]) -> list[Any]:
 
 def _require_plain(variable: Any) -> None:
     for attribute, value in variable.attributes.items():
-        if attribute not in _BOUNDS and value is not False and value is not None:
+        if attribute not in _READABLE and value is not False and value is not None:
             raise ProblemError(
                 f"variable {variable.name()!r} is declared {attribute}; "
                 "only continuous variables with a sign or bounds can be read"
             )
+
+
+def _unheeded(parameters: list[Any]) -> Iterator[str]:
+    for parameter in parameters:
+        for kind in ("integer", "boolean", "PSD", "NSD"):
+            if parameter.attributes.get(kind):
+                yield f"{parameter.name()!r} is declared {kind}, but a witness need not be that."
 
 
 def _moves(variable: Any) -> bool:
@@ -107,6 +112,21 @@ def _moves(variable: Any) -> bool:
 
 
 def _bounds(variable: Any) -> Array:
+    """Return a column for each free entry. Entries that are tied have the bounds of all of them."""
+    places, (lower, upper) = _places(variable).ravel(), _bounds_by_entry(variable)
+    bounds, free = np.tile([[-np.inf], [np.inf]], places.max() + 1), places >= 0
+    np.maximum.at(bounds[0], places[free], lower[free])
+    np.minimum.at(bounds[1], places[free], upper[free])
+    return bounds
+
+
+def _places(leaf: Any) -> Indices:
+    from pyomo_fov._frontends.cvxpy_terms import places_of
+
+    return places_of(leaf)
+
+
+def _bounds_by_entry(variable: Any) -> Array:
     bounds = np.tile([[-np.inf], [np.inf]], variable.size)
     if _moves(variable):
         return bounds
@@ -123,13 +143,14 @@ def _bounds(variable: Any) -> Array:
 def _layout(leaves: list[Any], names: list[str]) -> Layout:
     places, count = {}, 0
     for leaf in leaves:
-        places[leaf.name()] = count + np.arange(leaf.size).reshape(leaf.shape)
-        count += leaf.size
+        own = _places(leaf)
+        places[leaf.name()] = np.where(own >= 0, count + own, -1)
+        count += int(own.max()) + 1
 
     def assign(values: Array) -> None:
         for leaf in leaves:
             # Not `leaf.value`, which refuses an iterate that is outside its bounds.
-            leaf.save_value(np.array(values[places[leaf.name()]]))
+            leaf.save_value(np.array(np.append(values, 0.0)[places[leaf.name()]]))
 
     return Layout(tuple(names[:count]), places, assign)
 

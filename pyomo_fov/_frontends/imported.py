@@ -68,7 +68,10 @@ class ImportedModel:
             lower, upper = (_limit(side, name, places.shape) for side in pair)
             if (lower > upper).any():
                 raise ProblemError(f"the range of {name!r} has its lower limit above its upper")
-            limits[:, places[places >= 0]] = lower[places >= 0], upper[places >= 0]
+            used = places >= 0
+            limits[:, places[used]] = lower[used], upper[used]
+            if (limits[:, places[used]] != [lower[used], upper[used]]).any():
+                raise ProblemError(f"{name!r} is symmetric, so its range must be symmetric too")
         if np.isnan(limits).any():
             raise ProblemError(
                 f"parameter {self.parameter_names[np.isnan(limits[0]).argmax()]!r} has no range; "

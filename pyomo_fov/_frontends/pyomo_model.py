@@ -37,8 +37,10 @@ def from_pyomo(model: Any, *, constants: Any = ()) -> ImportedModel:
         constants: Mutable Params, their entries or their names, to hold at their present values.
     """
     objective = _checked_objective(model)
-    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
-    expressions = [objective.expr, *(constraint.expr for constraint in constraints)]
+    # Pyomo's own list of the entries fails on a MatrixConstraint.
+    declared = model.component_objects(pyo.Constraint, active=True)
+    constraints = [row for part in declared for row in part.values() if row.active]
+    expressions = [objective.expr, *(part for c in constraints for part in _sides(c))]
     used = (v for e in expressions for v in identify_variables(e, include_fixed=False))
     variables = _in_order(model, pyo.Var, used)
     for variable in variables:
@@ -46,8 +48,8 @@ def from_pyomo(model: Any, *, constants: Any = ()) -> ImportedModel:
             raise ProblemError(f"variable {variable.name!r} is not continuous, so this is no QP")
     expressions += [side for variable in variables for side in (variable.lower, variable.upper)]
     mutable = _in_order(model, pyo.Param, (p for e in expressions for p in _parameters_in(e)))
-    declared = [p for p in model.component_objects(pyo.Param) if p.mutable]
-    held = constant_names(constants, {p.name for p in [*mutable, *declared]})
+    params = [p for p in model.component_objects(pyo.Param) if p.mutable]
+    held = constant_names(constants, {p.name for p in [*mutable, *params]})
     parameters = [p for p in mutable if not {p.name, p.parent_component().name} & held]
     check_sizes(len(parameters), len(variables))
 
@@ -95,12 +97,7 @@ class _Reader:
         return cost if objective.is_minimizing() else -cost
 
     def constraint_row(self, constraint: Any) -> Row:
-        where = f"constraint {constraint.name!r}"
-        try:
-            parts = constraint.to_bounded_expression()
-        except ValueError:
-            raise ProblemError(f"{where} has a variable in a limit; split it in two") from None
-        return self._row(constraint.name, where, *parts)
+        return self._row(constraint.name, f"constraint {constraint.name!r}", *_sides(constraint))
 
     def bound_rows(self, variable: Any) -> Iterator[Row]:
         where = f"the bounds of {variable.name!r}"
@@ -154,6 +151,17 @@ class _Reader:
         curved = [v for v in vectors if not self._terms(v, where).is_linear()] or [expression]
         names = [name for vector in curved for name in self.moves(vector)]
         return misplaced(names, where, "enters non-affinely")
+
+
+def _sides(constraint: Any) -> tuple[Any, Any, Any]:
+    if not hasattr(constraint, "_expr"):  # a row of a MatrixConstraint
+        return constraint.lower, constraint.body, constraint.upper
+    try:
+        return constraint.to_bounded_expression()
+    except ValueError:
+        raise ProblemError(
+            f"constraint {constraint.name!r} has a variable in a limit; split it in two"
+        ) from None
 
 
 def _checked_objective(model: Any) -> Any:

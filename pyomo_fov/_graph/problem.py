@@ -53,7 +53,7 @@ class VerificationProblem:
     rate: Rate | None = None
     # These two describe one exact problem, so `dataclasses.replace` must not carry them over.
     _origin: Origin | None = field(default=None, init=False)
-    _file_hash: str | None = field(default=None, init=False)
+    _file_hashes: Mapping[str, str] = field(default_factory=dict, init=False)  # by sets and start
 
     def __post_init__(self) -> None:
         if not callable(self.step):

@@ -39,7 +39,7 @@ class Recording:
     """
 
     def __init__(self, problem: VerificationProblem, open_ended: bool = False) -> None:
-        self.problem, self.opening = problem, _opening(problem)
+        self.problem, self.opening = problem, opening_of(problem)
         self._open_ended, self.length = open_ended, math.inf
         self._programs = [self._record(0)]
         if self._record(0).sharing(self._programs[0]) is not self._programs[0]:
@@ -155,7 +155,7 @@ def shaped(state: Any, sizes: tuple[int, ...] | None) -> Any:
     return tuple(state[part] for part in np.split(np.arange(len(state)), np.cumsum(sizes)[:-1]))
 
 
-def _opening(problem: VerificationProblem) -> Graph:
+def opening_of(problem: VerificationProblem) -> Graph:
     tape = Tape()
     x = tape.record("input", problem.parameters.size)
     start = problem.start(x.copy()) if callable(problem.start) else problem.start
@@ -175,7 +175,12 @@ def _opening(problem: VerificationProblem) -> Graph:
     if stage.layers:
         raise ProblemError("start must be an affine function of x, with no relu or clip in it")
     state_parts = sizes if isinstance(start, tuple) else None
-    return Graph(product(sets), problem.parameters.size, stage.state, (), state_parts)
+    # A checked copy, since a set can be changed in place.
+    inputs = product(sets)
+    inputs = Polyhedron(
+        inputs.A_ub, inputs.b_ub, inputs.A_eq, inputs.b_eq, inputs.lower, inputs.upper
+    )
+    return Graph(inputs, problem.parameters.size, stage.state, (), state_parts)
 
 
 def _traced_vector(tape: Tape, value: Any) -> Expression:

@@ -68,8 +68,8 @@ def problem_hash(recording: Recording, iterations: int) -> str:
     The hash of a file's data is best, as the last bits of a graph differ between machines. That of
     the graph does not depend on how the step is spelt. That of the programs is always cheap.
     """
-    if recording.problem._file_hash:
-        return recording.problem._file_hash
+    if of_file := _file_hash(recording):
+        return of_file
     if math.prod(recording.stage_size) <= _SMALL_STAGE and recording.is_lowered(iterations):
         return recording.graph(iterations).fingerprint()
     return recording.script(iterations).fingerprint(iterations)
@@ -77,12 +77,18 @@ def problem_hash(recording: Recording, iterations: int) -> str:
 
 def has_hash(recording: Recording, iterations: int, claimed: str) -> bool:
     """Say whether a result with this hash is for this problem."""
-    if recording.problem._file_hash:
-        return recording.problem._file_hash == claimed
+    if of_file := _file_hash(recording):
+        return of_file == claimed
     return (
         recording.script(iterations).fingerprint(iterations) == claimed
         or unrolled(recording, iterations, most_entries=math.inf).fingerprint() == claimed
     )
+
+
+def _file_hash(recording: Recording) -> str | None:
+    """It stands for the problem only while no one has changed its sets or its start in place."""
+    hashes = recording.problem._file_hashes
+    return hashes.get(recording.opening.fingerprint()) if hashes else None
 
 
 def confirm(

@@ -21,6 +21,7 @@ from pyomo_fov._milp.formulation import Formulation
 from pyomo_fov._milp.norm import Norm
 from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.tightening import Tightening
+from pyomo_fov._workers.isolation import isolated
 
 # These keep coefficients below 1e15, from which on HiGHS silently drops rows.
 _SMALLEST_ROW_SCALE = 1e-12
@@ -104,13 +105,17 @@ class VerificationBlockData(BlockData):
         cuts, values, and expressions from `state` and `residual` belong to the old model.
         """
         self._require_built()
+        self._enclosure = isolated(self._tightened)
+        self._generate()
+
+    def _tightened(self) -> Enclosure:
         relaxed = Formulation(None, self._graph, self._enclosure, binaries=False)
         tightening = Tightening(relaxed)
         for _ in self._graph.stages:
             relaxed.add_iteration(tightening)
         tightening.narrow_residual(-np.inf)
         propagate_intervals(self._graph, self._enclosure)
-        self._generate()
+        return self._enclosure
 
     def add_cuts(self) -> int:
         """Add the hull cuts that the variables' current values violate, and return their number.

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import importlib
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, Mask
+from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.domain import Domain, coupled_entries, faces
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.projection import nearest
 from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._workers.isolation import OutOfTime, isolated
 
 if TYPE_CHECKING:
     from pyomo_fov._milp.set_lp import SetLp
@@ -21,12 +26,59 @@ _NO_LIMIT = 1e40
 _MOST_ZOOMS = 8
 _FLAT = 1e-7  # a row whose slack is at most this share of its range counts as an equality
 _VANISHED = 1e-50
+_SHARE_IF_OPTIONAL, _LEAST_SECONDS = 0.3, 0.7
 
 
-def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
+def analyse(
+    polyhedron: Polyhedron, field: str = "parameters", deadline: Deadline = NEVER
+) -> Domain:
     """Return the set with proved finite limits. Refuse one that is empty or unbounded."""
     if polyhedron.is_box:
         return Domain.of_box(polyhedron)
+    importlib.import_module("pyomo_fov._milp.set_lp")  # once, and not again in each copy
+    plain = _without_lps(polyhedron) if deadline.remaining < np.inf else None
+    seconds = max((_SHARE_IF_OPTIONAL if plain else 1) * deadline.remaining, _LEAST_SECONDS)
+    with suppress(OutOfTime):
+        return isolated(lambda: _by_lps(polyhedron, field), Deadline(seconds))
+    if plain is not None:
+        return plain
+    raise ProblemError(
+        f"{field}: time_limit passed before the set's extent was found; raise it, or give the set "
+        "a finite lower and upper"
+    )
+
+
+def _without_lps(polyhedron: Polyhedron) -> Domain | None:
+    """Keep the set's own limits, if they are finite and a point well inside is easy to find."""
+    A, b = inequalities(polyhedron)
+    single = np.count_nonzero(A, axis=1) == 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = b[single, None] / A[single]
+        ratios += 4 * ROW_TOLERANCE * np.abs(ratios) * np.sign(A[single])
+    lower = np.fmax(polyhedron.lower, ratios.max(axis=0, where=A[single] < 0, initial=-np.inf))
+    upper = np.fmin(polyhedron.upper, ratios.min(axis=0, where=A[single] > 0, initial=np.inf))
+    if not ((lower <= upper) & (upper - lower < _NO_LIMIT)).all():
+        return None
+    rows = polyhedron.A_ub, polyhedron.b_ub, polyhedron.A_eq, polyhedron.b_eq
+    region, middle, radius = (
+        Polyhedron(*rows, lower, upper),
+        (lower + upper) / 2,
+        (upper - lower) / 2,
+    )
+    A, b = faces(region)
+    tight = ~(A * radius).any(axis=1)
+    tight[len(region.b_ub) :][: 2 * len(region.b_eq)] = True
+    reach = np.abs(A) @ radius + 1e-300
+    for room in (0.1, 1e-3):
+        wanted = np.c_[b - A @ middle - np.where(tight, -1e-9, room) * reach, -A * radius]
+        if (point := nearest(wanted / reach[:, None], 0 * middle)) is not None:
+            centre = _projected(middle + radius * point, region, A[tight], b[tight], radius)
+            if region.contains(centre):
+                return Domain(region, centre, tight)
+    return None
+
+
+def _by_lps(polyhedron: Polyhedron, field: str) -> Domain:
     lp, points = _bounding_box(polyhedron, field)
     rows = polyhedron.A_ub, polyhedron.b_ub, polyhedron.A_eq, polyhedron.b_eq
     region = Polyhedron(*rows, lp.lower, lp.upper)
@@ -50,11 +102,13 @@ def analyse(polyhedron: Polyhedron, field: str = "parameters") -> Domain:
     return Domain(region, _settled(centre, region, tight, width, field), tight)
 
 
-def domain_of(problem: VerificationProblem, graph: Graph) -> Domain:
+def domain_of(problem: VerificationProblem, graph: Graph, deadline: Deadline = NEVER) -> Domain:
     """Analyse the inputs of a problem's graph. An error names the set that is at fault."""
     try:
-        return analyse(graph.inputs)
+        return analyse(graph.inputs, deadline=deadline)
     except ProblemError:
+        if deadline.passed:
+            raise
         analyse(problem.parameters)
         for part in parts_of(problem.start):
             if isinstance(part, Polyhedron):

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
-from pyomo_fov._core.errors import SolverError
+from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._core.vertices import TooManyVertices, Vertices
 from pyomo_fov._graph.problem import VerificationProblem
@@ -24,6 +24,7 @@ from pyomo_fov._milp.persistent_lp import PersistentLp
 from pyomo_fov._milp.solvers import FINEST_TOLERANCE, solve_milp
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._workers.isolation import OutOfTime, isolated
 
 _NEGLIGIBLE = 1e-6  # a violation, relative to how far the limits move over the set
 _SECONDS_FOR_A_WARNING = 2.0
@@ -37,12 +38,12 @@ def infeasibility_warning(
     family = problem._origin.family if problem._origin else None
     if not isinstance(family, QP):
         return None
-    if len(domain.centre) > problem.parameters.size:  # it holds a set of starts too
-        domain = analyse(problem.parameters)
     try:
         soon = Deadline(min(deadline.remaining, _SECONDS_FOR_A_WARNING))
+        if len(domain.centre) > problem.parameters.size:  # it holds a set of starts too
+            domain = analyse(problem.parameters, deadline=soon)
         x = infeasible_parameter(family, domain, soon)
-    except SolverError:
+    except (SolverError, ProblemError):
         return None
     return None if x is None else f"{infeasible_at(family, x)}, so no K solves the whole family"
 
@@ -65,7 +66,13 @@ def infeasible_parameter(family: QP, domain: Domain, deadline: Deadline) -> Arra
     if deadline.passed:
         raise _undecided("time ran out")
 
-    farkas = _Farkas(G, b, region)
+    try:
+        return isolated(lambda: _search(_Farkas(G, b, region), domain, deadline), deadline)
+    except OutOfTime:
+        raise _undecided("time ran out") from None
+
+
+def _search(farkas: _Farkas, domain: Domain, deadline: Deadline) -> Array | None:
     bound, corner = farkas.worst_corner(deadline)
     if bound <= _NEGLIGIBLE:
         return None
@@ -73,7 +80,7 @@ def infeasible_parameter(family: QP, domain: Domain, deadline: Deadline) -> Arra
         if farkas.violation(x, deadline) > _NEGLIGIBLE:
             return x
     try:
-        vertices = Vertices.of(region).points[:, 1:]
+        vertices = Vertices.of(domain.region).points[:, 1:]
     except TooManyVertices:
         raise _undecided("the set has too many vertices to try") from None
     candidates = domain.retract(vertices.T).T

@@ -16,6 +16,7 @@ from typing import Any
 from pyomo_fov._core.errors import SolverError
 
 _GUROBI_SIZE_LIMIT = 10010
+_GUROBI_LIMITS = (10, 16, 17)  # statuses: on solutions, work and memory
 
 
 def new_interface(name: str, model: Any) -> Any:
@@ -26,6 +27,9 @@ def new_interface(name: str, model: Any) -> Any:
     interface = SolverFactory(name)
     if name != "scip_direct":
         interface.set_instance(model)
+    if name == "gurobi_persistent":  # a gurobi.env file may have set a cutoff
+        interface._solver_model.Params.OutputFlag = 0
+        interface._solver_model.Params.Cutoff = "default"
     if name == "highs":
         for update in interface.config.auto_updates:
             interface.config.auto_updates[update] = False
@@ -93,12 +97,31 @@ def as_solver_error(solver: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if _began_with_ctrl_c(error):  # Pyomo's capture of output fails if it is interrupted
+            raise KeyboardInterrupt from None
         if getattr(error, "errno", None) == _GUROBI_SIZE_LIMIT:
             raise SolverError(
                 "the model is above the 2,000 variables or rows that Gurobi's bundled licence "
                 "allows: install a full licence, or use the solver highs, which has no limit"
             ) from error
         raise SolverError(f"{solver} failed ({error}); try another solver") from error
+
+
+def _began_with_ctrl_c(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
+
+
+def met_a_limit(interface: Any, ending: str) -> bool:
+    """Say whether a solve was stopped with a valid bound. Pyomo knows only some of the limits."""
+    if ending in ("maxTimeLimit", "iterationLimit", "objectiveLimit"):
+        return True
+    if interface.name == "gurobi_persistent":
+        return interface._solver_model.Status in _GUROBI_LIMITS
+    if interface.name == "highs":
+        return interface._solver_model.getModelStatus().name.endswith("Limit")
+    return interface._solver_model.getStatus().endswith("limit")
 
 
 def work_of(results: Any) -> int:

@@ -13,11 +13,11 @@ from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import SolverError
 from pyomo_fov._milp.forms import Forms
+from pyomo_fov._milp.options import loosest_tolerance
 from pyomo_fov._milp.program import Program
 from pyomo_fov._milp.solvers import (
     DEFAULT_TOLERANCE,
     FINEST_TOLERANCE,
-    loosest_tolerance,
     solve_milp,
 )
 

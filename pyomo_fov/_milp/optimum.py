@@ -10,6 +10,7 @@ from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._milp.interface import as_solver_error, new_interface, solve_with
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._workers.isolation import isolated
 
 _ACCEPTABLE = 1e-6  # a defect in the optimality conditions, relative to their terms
 _SECONDS = 60.0  # HiGHS's active-set method can cycle
@@ -32,7 +33,7 @@ def solve_qp(family: QP, x: Array) -> tuple[Array, Array]:
     cost = float(_or_one(np.abs(P).max() or np.abs(q).max()))
     data = P / cost, q / cost, A * units / lengths[:, None], l / lengths, u / lengths
 
-    found = _highs(*data)
+    found = isolated(lambda: _highs(*data))
     z, y = min(found, _polished(*data, *found), key=lambda point: _defect(*data, *point))
     if not _defect(*data, z, y) <= _ACCEPTABLE:
         raise SolverError("HiGHS did not solve the QP accurately; check how its data are scaled")

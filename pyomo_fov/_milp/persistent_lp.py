@@ -8,6 +8,10 @@ from typing import Any
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._milp.interface import as_solver_error, new_interface, solve_with, work_of
 
+# Primal simplex suits a new objective. Dual is more robust, and presolve can call a row that nearly
+# repeats a bound infeasible.
+_ATTEMPTS = {"simplex_strategy": 4, "presolve": "choose"}, {"simplex_strategy": 1, "presolve": "off"}
+
 
 class PersistentLp:
     """Maximises one objective after another over a growing set of Pyomo rows, from the last basis.
@@ -51,12 +55,12 @@ class PersistentLp:
         for parameter, weight in zip(self._weights, weights, strict=True):
             parameter.set_value(weight)
         with as_solver_error("highs"):
-            for strategy in (4, 1):  # primal simplex suits a new objective; dual is more robust
+            for options in _ATTEMPTS:
                 results = solve_with(
                     self._interface,
                     self._model,
                     self._seconds_spent + deadline.remaining,  # its clock runs on across solves
-                    solver_options={"output_flag": False, "simplex_strategy": strategy},
+                    solver_options={"output_flag": False, **options},
                 )
                 self._seconds_spent = results.timing_info.highs_time
                 self.work += work_of(results)

@@ -8,11 +8,19 @@ import importlib.util
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal
 
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import ProblemError, SolverError
-from pyomo_fov._milp.interface import as_solver_error, new_interface, solve_with, work_of
+from pyomo_fov._milp.interface import (
+    as_solver_error,
+    met_a_limit,
+    new_interface,
+    solve_with,
+    work_of,
+)
+from pyomo_fov._milp.options import refuse_unsafe, within
 
 SMALLEST_COEFFICIENT = 2e-9  # HiGHS and SCIP silently drop those below 1e-9
 DEFAULT_TOLERANCE = 1e-6
@@ -95,14 +103,11 @@ def require_solver(name: str, options: Mapping[str, Any] | None = None) -> None:
     if importlib.util.find_spec(dialect.module) is None:
         extra = "" if name == "highs" else f' (the extra "{name}")'
         raise SolverError(f"the solver {name}{extra} is missing: pip install {dialect.module}")
+    if name == "gurobi":
+        _require_licence()
     if options:
+        refuse_unsafe(name, options)
         _check_options(name, options)
-
-
-def loosest_tolerance(solver: str, options: Mapping[str, Any]) -> float:
-    """Return the largest feasibility or optimality tolerance that the options set, or 0."""
-    names = [name.lower() for name in _DIALECTS[solver].tolerances]
-    return max((float(v) for name, v in options.items() if name.lower() in names), default=0.0)
 
 
 def solve_milp(
@@ -135,7 +140,7 @@ def solve_milp(
         **dict.fromkeys(dialect.tolerances, tolerance),
         **({} if node_limit is None else {dialect.node_limit: node_limit}),
         **({} if stop_at_value is None else {dialect.stop_at_value: stop_at_value}),
-        **(options or {}),
+        **within(solver, options or {}, deadline.remaining),
         **(dialect.cautious if cautious else {}),
     }
     with as_solver_error(solver):
@@ -157,7 +162,7 @@ def solve_milp(
     if ending in ("provenInfeasible", "infeasibleOrUnbounded"):
         return MilpAnswer("infeasible", None, None, work_of(results))
     solved = ending == "convergenceCriteriaSatisfied"
-    if not solved and ending not in ("maxTimeLimit", "iterationLimit", "objectiveLimit"):
+    if not (solved or met_a_limit(interface, ending)):
         raise SolverError(f"{solver} ended with the status {ending!r}; try another solver")
     bound = results.objective_bound
     return MilpAnswer(
@@ -166,6 +171,17 @@ def solve_milp(
         results.incumbent_objective,
         work_of(results),
     )
+
+
+@cache
+def _require_licence() -> None:
+    gurobi = importlib.import_module("gurobipy")
+    try:
+        gurobi.Env(params={"OutputFlag": 0}).dispose()
+    except gurobi.GurobiError as error:
+        raise SolverError(
+            f"gurobi has no valid licence ({error}): install one, or use the solver highs"
+        ) from None
 
 
 def _check_options(solver: str, options: Mapping[str, Any]) -> None:
@@ -183,8 +199,6 @@ def _check_options(solver: str, options: Mapping[str, Any]) -> None:
             empty = module.Model()
             known, set_option = list(empty.getParams()), empty.setParam
     for name, value in options.items():
-        if (solver, name) == ("highs", "objective_bound"):
-            raise ProblemError("solver_options: objective_bound makes HiGHS report wrong bounds")
         try:
             accepted = getattr(set_option(name, value), "name", None) != "kError"
         except Exception:  # each solver has error classes of its own

@@ -86,7 +86,7 @@ def _proved_at_once(
         recording = Recording(rebuild(problem, rho=rho))
     except ProblemError:
         return math.inf
-    domain = domain_of(problem, recording.opening)
+    domain = domain_of(problem, recording.opening, deadline)
     theory = Theory(recording, domain, np.inf, MAX_ITERATIONS, tolerance, deadline)
     claims = opening_claims(theory, deadline.share(0.1)) if theory.contracts else []
     return min((claim.bound.meets(tolerance) for claim in claims), default=math.inf)

@@ -12,14 +12,21 @@ from pyomo_fov._questions.limit import USEFUL, IterationLimit, answer_of, share_
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Candidate:
-    """One value of a setting, with its brackets. `lower` and `upper` are those of the last K."""
+    """One value of a setting, with its brackets.
+
+    `lower` and `upper` are those of the last K. `lower` is infinite if a run overflows by then.
+    """
 
     value: Any
     result: Result
 
     @property
     def lower(self) -> float:
-        return self.result.certificates[-1].lower
+        return (
+            math.inf
+            if "overflow_at" in self.result.statistics
+            else self.result.certificates[-1].lower
+        )
 
     @property
     def upper(self) -> float:
@@ -63,22 +70,18 @@ class Tuning:
     def __repr__(self) -> str:
         best, contenders = self.best, self.contenders
         lines = [f"Worst case at K={len(best.result)} for each {self.setting}:"]
-        title = "best bound"
+        title, labels = "best bound", _labels([each.value for each in self.candidates])
+        width = max(10, *map(len, labels))
         if (answer := best.answer) is not None:
             lines = [f"Iterations to the tolerance {answer.tolerance:g} for each {self.setting}:"]
-            lines.append(f"{'':>10}  {'needed':>8}{'likely':>8}{'proved':>10}")
+            lines.append(f"{'':>{width}}  {'needed':>8}{'likely':>8}{'proved':>10}")
             is_least = answer.iterations == min(_ends(each)[1] for each in self.candidates)
             title = "best proof" if is_least else "least needed"
-        for candidate in self.candidates:
+        for candidate, label in zip(self.candidates, labels, strict=True):
             standing = "worse" if candidate not in contenders else "may be as good"
             if candidate is best:
                 standing = "best" if len(contenders) == 1 else title
-            value = (
-                f"{candidate.value:g}"
-                if isinstance(candidate.value, float) and self._by_tolerance
-                else candidate.value
-            )
-            lines.append(f"{value!s:>10}  {_cells(candidate):<26}{standing}")
+            lines.append(f"{label:>{width}}  {_cells(candidate):<26}{standing}")
         if stated := [
             each.answer.likely for each in self.candidates if each.answer and each.answer.likely
         ]:
@@ -92,14 +95,26 @@ class Tuning:
         return "\n".join(map(printable, [*lines, *warnings]))
 
 
+def _labels(values: list[Any]) -> list[str]:
+    """Shorten numbers as far as that keeps them apart."""
+    for digits in (4, 8, 17):
+        labels = [f"{v:.{digits}g}" if isinstance(v, float) else printable(str(v)) for v in values]
+        if len(set(labels)) == len(set(map(str, values))):
+            break
+    return labels
+
+
 def _ends(candidate: Candidate) -> tuple[float, float]:
     """Return the bracket on what is compared: the residual, or the iterations that it takes."""
     if (answer := candidate.answer) is None:
         return candidate.lower, candidate.upper
-    return answer.at_least, answer.iterations or math.inf
+    needed = answer.at_least if candidate.lower < math.inf else math.inf
+    return needed, answer.iterations or math.inf
 
 
 def _cells(candidate: Candidate) -> str:
+    if candidate.lower == math.inf:
+        return f"overflows at K={candidate.result.statistics['overflow_at']}"
     if (answer := candidate.answer) is None:
         return bracket_text(candidate.result.certificates[-1])
     likely, proved = answer.likely.iterations if answer.likely else "-", answer.iterations or "-"

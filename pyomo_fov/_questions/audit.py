@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
@@ -37,6 +38,7 @@ _SOLVER_TOLERANCE = 1e-4  # relative; no MILP can confirm an exact bound to its 
 _FLOOR_SPREAD = 100  # the floor depends on which points a search happens to visit
 _PLAIN_MILP_SHARE = 0.3
 _FAULTS_SHOWN = 20
+_BOUNDING = [technique for technique in TECHNIQUES if technique != "witness_search"]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -67,8 +69,9 @@ class Audit:
             faults = [*self.faults[:_FAULTS_SHOWN], *[f"and {more} more"] * (more > 0)]
             return "\n  ".join(["The check FAILED:", *map(printable, faults)])
         lines = [
-            "The check passed: the result belongs to the problem, every witness replays, and a new "
-            "search found nothing above an upper bound."
+            f"The check {'is incomplete' if self.inconclusive else 'passed'}: the result belongs "
+            "to the problem, every witness replays, and a new search found nothing above an upper "
+            "bound."
         ]
         if self.confirmed:
             how = f"at K={_ranges(self.by_milp)}" if self.by_milp else "at none: LPs were enough"
@@ -91,6 +94,7 @@ def check(
     solver: str | None = None,
     time_limit: float | None = REPROOF_SECONDS,
     seed: int | None = None,
+    family: Family | None = None,
 ) -> Audit:
     """Confirm that a result belongs to a problem, replay its witnesses, and try to beat its bounds.
 
@@ -100,26 +104,27 @@ def check(
         solver: Also prove each upper bound again, by this solver's MILP.
         time_limit: Seconds for that proof.
         seed: For the new witness search. The default differs from the result's own.
+        family: For a distance, the one that `verify_distance` was given.
     """
     result = result.result if isinstance(result, IterationLimit) else result
     if not (isinstance(problem, VerificationProblem) and isinstance(result, Result)):
         raise ProblemError("check needs a VerificationProblem and a Result")
-    if quantity_of(result) != "residual":
-        raise ProblemError("check covers results on a residual, and this one is on a distance")
     seconds = None if time_limit in (None, np.inf) else as_number(time_limit, "time_limit")
     if solver is not None:
         require_solver(solver)
     faults = [EDITED] if EDITED in result.warnings else []
+    if seed is None:
+        seed = 2 if result.settings.get("seed") == 1 else 1
+    if quantity_of(result) == "distance":
+        audit = _check_distance(problem, result, family, solver, seed=seed, time_limit=seconds)
+        return replace(audit, faults=(*faults, *audit.faults))
     traced = tuple(certificate for certificate in result if certificate.method != "untraced")
     if misfits := list(_misfits(problem, result, traced)):
         return Audit(faults=(*faults, *misfits))
 
-    if seed is None:
-        seed = 2 if result.settings.get("seed") == 1 else 1
     unproved = tuple(replace(certificate, upper=np.inf, method="none") for certificate in traced)
-    witnesses = replace(result, certificates=unproved)
-    bounding = [technique for technique in TECHNIQUES if technique != "witness_search"]
-    fresh = verify(problem, len(traced), gap=0.0, without=bounding, seed=seed, resume=witnesses)
+    witnesses = replace(result, certificates=unproved, warnings=())
+    fresh = verify(problem, len(traced), gap=0.0, without=_BOUNDING, seed=seed, resume=witnesses)
     if was_interrupted(fresh):
         raise KeyboardInterrupt
     faults += _replay_faults(problem, traced, fresh)
@@ -133,6 +138,40 @@ def check(
     return _prove_again(problem, traced, Deadline(seconds), solver=solver, seed=seed)
 
 
+def _check_distance(
+    problem: VerificationProblem,
+    result: Result,
+    family: Family | None,
+    solver: str | None,
+    **options: Any,
+) -> Audit:
+    from pyomo_fov._questions import distance_audit  # slow to import
+
+    options |= {"solver": solver, "strategy": "paper"} if solver else {"without": _BOUNDING}
+    search = distance_audit.search_again(
+        problem, result, family, options | {"gap": _SOLVER_TOLERANCE}
+    )
+    in_order = [c.iteration for c in result] == [*range(1, len(result) + 1)]
+    if not (in_order and search.is_asked_by(result)):
+        return Audit(faults=("the result is for a different problem or question",))
+    if faults := list(_strays(problem, result)):
+        return Audit(faults=tuple(faults))
+    search.run(None)
+    fresh = search.result("open")
+    faults += distance_audit.replay_faults(search, result, _REPLAY_TOLERANCE)
+    faults += [*_status_faults(problem, result, fresh), *_refutations(result.certificates, fresh)]
+    if faults or solver is None:
+        return Audit(faults=tuple(faults))
+    goals = {c.iteration: (1 + 2 * _SOLVER_TOLERANCE) * c.upper for c in result if c.upper < np.inf}
+    confirmed = tuple(k for k in goals if fresh[k].upper <= goals[k] + fresh[k].floor)
+    return Audit(
+        faults=(),
+        confirmed=confirmed,
+        by_milp=tuple(k for k in confirmed if fresh[k].method == "milp"),
+        inconclusive=tuple(k for k in goals if k not in confirmed),
+    )
+
+
 def _misfits(
     problem: VerificationProblem, result: Result, traced: tuple[Certificate, ...]
 ) -> Iterator[str]:
@@ -144,12 +183,16 @@ def _misfits(
     elif not has_hash(Recording(problem), len(traced), result.problem_hash):
         yield "the result is for a different problem, algorithm, measure or start"
     else:
-        for certificate in result:
-            x, k = certificate.x, certificate.iteration
-            if x.size != problem.parameters.size or not problem.parameters.contains(x):
-                yield f"K={k}: the witness is outside the parameter set"
-            elif _start_of(problem, certificate) is None:
-                yield f"K={k}: the witness does not start where the problem does"
+        yield from _strays(problem, result)
+
+
+def _strays(problem: VerificationProblem, result: Result) -> Iterator[str]:
+    for certificate in result:
+        x, k = certificate.x, certificate.iteration
+        if x.size != problem.parameters.size or not problem.parameters.contains(x):
+            yield f"K={k}: the witness is outside the parameter set"
+        elif _start_of(problem, certificate) is None:
+            yield f"K={k}: the witness does not start where the problem does"
 
 
 def _start_of(problem: VerificationProblem, certificate: Certificate) -> Any:

@@ -25,4 +25,4 @@ def find_infeasible(
     family = checked_family(family, parameters)
     if isinstance(family, Lasso):
         return None
-    return infeasible_parameter(family, analyse(parameters), deadline)
+    return infeasible_parameter(family, analyse(parameters, deadline=deadline), deadline)

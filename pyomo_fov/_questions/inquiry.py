@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_number
-from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.deadline import Deadline, for_a_call
+from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError, SolverError, VerificationWarning
 from pyomo_fov._core.result import Certificate, Result, traced_count, was_interrupted
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
+from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.ledger import Targets
 from pyomo_fov._search.rows import better, settled
@@ -58,13 +60,14 @@ class Inquiry:
         self._options = {**_DEFAULTS, **options}
         limit = self._options.pop("time_limit")
         self.time_limit = None if limit in (None, math.inf) else as_number(limit, "time_limit")
-        self.deadline = Deadline(self.time_limit)
+        self.deadline = for_a_call(self.time_limit)
         plain = dict(self._options)
         self.executor, self.on_progress = plain.pop("executor"), plain.pop("on_progress")
         self.settings = default_settings(**plain, time_limit=self.time_limit)
         require_solver(self.settings.solver, self.settings.solver_options)
         self.gap, self.interrupted = self.settings.gap, False
         self.warnings: list[str] = []
+        self._domains: dict[str, Domain] = {}
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -72,7 +75,7 @@ class Inquiry:
             warnings.warn(message, VerificationWarning, stacklevel=2)
 
     def pool(self) -> Pool:
-        return Pool(self.settings.workers, self.executor, None)
+        return Pool(self.settings.workers, self.executor, None, self.warn)
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -121,7 +124,10 @@ class Inquiry:
         options = {**self._options, **options}
         hooks = options.pop("executor"), options.pop("on_progress")
         settings = default_settings(**options, time_limit=seconds)
-        return new_run(recording, count, settings, Deadline(seconds), *hooks, targets)
+        deadline, key = Deadline(seconds), recording.opening.fingerprint()
+        if key not in self._domains:  # it may take LPs, and a short turn must not go without it
+            self._domains = {key: domain_of(recording.problem, recording.opening, self.deadline)}
+        return new_run(recording, count, settings, deadline, *hooks, targets, self._domains[key])
 
     def glance(
         self,

@@ -22,9 +22,10 @@ from pyomo_fov._questions.proof import Proof
 from pyomo_fov._questions.statistical import LikelySearch, Statistical
 from pyomo_fov._questions.turns import Turns, Way
 from pyomo_fov._questions.unrolling import Unrolling
+from pyomo_fov._search.doubts import overflow_at, overflow_note, without_narrow_misses
 from pyomo_fov._search.rows import Rows
 from pyomo_fov._search.run import pause_after, versions
-from pyomo_fov._search.verify import certificates_to_resume
+from pyomo_fov._search.verify import certificates_to_resume, notes_to_resume
 from pyomo_fov._witnesses.reached import run_out
 from pyomo_fov._witnesses.slowest import FIRST_HORIZON, SlowestSearch
 from pyomo_fov._workers.pool import Pool
@@ -53,7 +54,7 @@ class LimitSearch:
         given = problem.iterations if iterations is None else iterations
         self._given = None if given is None else as_count(given, "iterations", MAX_ITERATIONS)
         self._recording = recording = Recording(problem, open_ended=given is None)
-        self._domain = domain = domain_of(problem, recording.opening)
+        self._domain = domain = domain_of(problem, recording.opening, inquiry.deadline)
         varies, seed = recording.steady_from is None, inquiry.settings.seed
         self._last = last = self._given or (_LAST_IF_VARYING if varies else MAX_ITERATIONS)
 
@@ -90,7 +91,7 @@ class LimitSearch:
     def take_over(self, earlier: Result) -> None:
         known = certificates_to_resume(self._recording, earlier, self._given or math.inf)
         self._rows.merge(known)
-        self._proof.notes += earlier.notes
+        self._proof.notes += notes_to_resume(earlier)
         if earlier.settings.get("tolerance") == self._tolerance:
             self._proof.take_over(answer_of(earlier))
             self._likely.take_over(answer_of(earlier).likely)
@@ -177,9 +178,16 @@ class LimitSearch:
             return [reason if each else "open" for each in undecided]
 
         certificates, notes = self._rows.certificates(count, inquiry.deadline.elapsed, statuses)
+        statistics = {"search_rounds": self._slowest.rounds, **self._proof.statistics}
+        if final and not inquiry.interrupted:
+            certificates = without_narrow_misses(self._problem, certificates, tolerance)
+            if overflow := overflow_at(self._problem, certificates[: self.needed]):
+                statistics["overflow_at"] = overflow
         outlook, later_notes = self._proof.outlook(count)
         notes = [*self._problem.notes, *self._proof.notes, *notes, *later_notes]
         remarks = tuple(self._remarks()) if final else ()
+        if "overflow_at" in statistics:
+            remarks = (overflow_note(int(statistics["overflow_at"])),)
         names = self._problem.parameter_names
         result = Result(
             certificates=tuple(certificates),
@@ -190,7 +198,7 @@ class LimitSearch:
             parameter_names=None if names is None else tuple(names),
             notes=tuple(dict.fromkeys(notes)),
             warnings=tuple(self._proof.warnings + inquiry.warnings),
-            statistics={"search_rounds": self._slowest.rounds, **self._proof.statistics},
+            statistics=statistics,
             _outlook=replace(outlook, likely=self._likely.likely, remarks=remarks),
         )
         return inquiry.stamped(result, tolerance=tolerance)

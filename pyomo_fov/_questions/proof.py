@@ -24,7 +24,7 @@ from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.later import from_on, why_none
 from pyomo_fov._theory.opening import opening_claims, quadratic_claims
 from pyomo_fov._theory.tails import Level
-from pyomo_fov._theory.theory import Claim, Theory, best_at
+from pyomo_fov._theory.theory import USER_RATE_NOTE, Claim, Theory, best_at
 
 _AIMS = (4, 2, 1)  # times the needed K: a piece that is proved within the aim rests for now
 _TUBE, _LONGEST_TUBE = 1.3, 4_000  # times the needed K, and iterations
@@ -88,7 +88,7 @@ class Proof:
 
     def take_over(self, earlier: IterationLimit) -> None:
         """Keep what an earlier answer proved past its brackets."""
-        if (start := earlier.stays_met_from) is not None:
+        if (start := earlier.stays_met_from) and USER_RATE_NOTE not in earlier.result.notes:
             methods = [c.method for c in earlier.result if c.method in METHODS]
             method = max([*methods, "theory"], key=METHODS.index)
             level = Level(start, math.inf if earlier.for_ever else start, self.tolerance)

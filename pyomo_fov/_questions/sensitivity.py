@@ -1,107 +1,172 @@
-"""How far from the optimum a point with a small KKT residual can be.
+"""How far from the optimum a point can be that is the exact optimum of a slightly different QP.
 
-A built-in algorithm's `z` is the exact optimum of a QP whose cost and limits are off by its
-residual. So whatever bounds the residual also bounds the distance, for any number of parameters.
+docs/distance.md derives the bounds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_fov._algorithms.method import Method
-from pyomo_fov._core.arrays import Array, Indices
+from pyomo_fov._algorithms.inputs import Family
+from pyomo_fov._bounds.inverses import right_inverse_sizes, whitening
+from pyomo_fov._bounds.squares import Form
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.linear import Linear
 from pyomo_fov._problems.forms import width_range
-from pyomo_fov._problems.qp import QP
-from pyomo_fov._questions.explicit import whitening
-from pyomo_fov._rates.fit import BoxNorm
-from pyomo_fov._rates.stated import hessian
-from pyomo_fov._theory.slater import room_in
+from pyomo_fov._problems.lasso import Lasso
+from pyomo_fov._problems.one_sided import OneSided
+from pyomo_fov._problems.qp import variable_labels
+from pyomo_fov._theory.interior import Interior, interior_of
 
-Sensitivity = Callable[[Array], Array]  # from bounds on the residual to bounds on the distance
-
-_PAD = 1.01  # covers the rounding of inverses of the condition below
-_LARGEST_CONDITION = 1e8
+_PAD = 1 + 1e-6  # for the rounding in sums of positive terms
 
 
-def sensitivity(
-    method: Method, parameters: Polyhedron, chosen: Indices, deadline: Deadline
-) -> Sensitivity | None:
-    """Return the least of the bounds that apply, if any does."""
-    family, P = method.family, hessian(method.family)
-    keeps_to_limits = "y" not in method.state and "v" not in method.state
-    if len(P) != method.state["z"]:  # a Lasso that is run as a larger QP
-        return None
-    rows = family.bounds_as_rows() if isinstance(family, QP) and not keeps_to_limits else None
-    bounds = [] if rows is None else [_by_limits(rows, parameters, chosen)]
-    try:
-        T, _ = whitening(P)
-    except ProblemError:
-        pass
-    else:
-        linear = _by_independence(P, T, rows, chosen)
-        bounds.append(
-            linear if linear or rows is None else _by_room(rows, parameters, chosen, deadline)
-        )
-    found = [bound for bound in bounds if bound is not None]
-    if not found:
-        return None
-    return lambda residuals: np.min([bound(residuals) for bound in found], axis=0)
+class Sensitivity:
+    """Bounds `|z[i] - optimum[i]|` over the chosen variables. Refuses any that may not be unique.
 
-
-def _by_independence(P: Array, T: Array, rows: QP | None, chosen: Indices) -> Sensitivity | None:
-    """With independent rows, a shift of `z` undoes that of the limits, and only the cost is off.
-
-    For `T'PT = I`, a cost that is off by `g` moves `z[i]` by at most `|T[i]| |T'g|`.
+    Attributes:
+        curved: The variables that the cost or an equality holds. The others are *flat*.
+        T: A whitening of the cost where the equalities hold, with zero rows for flat variables.
+        of_data: The part of the distance that is due to the rounding of a Lasso's `D'D`.
+        rounds_limits: Whether dividing a limit by its row's coefficient can round it.
+        notes: What the bounds so far rest on besides a proof.
     """
-    shift: Array = np.zeros((len(P), 0))
-    if rows is not None:
-        A = rows.A[np.isfinite(rows.l) | np.isfinite(rows.u)]
-        if len(A) > len(P) or (len(A) and not np.linalg.cond(A) < _LARGEST_CONDITION):
-            return None
-        shift = np.linalg.pinv(A, rcond=0.0).astype(float)
-    cost = _of_unit_box(T.T) + _of_unit_box(T.T @ P @ shift)
-    gain = (np.linalg.norm(T, axis=1) * cost + np.abs(shift).sum(axis=1))[chosen].max()
-    return lambda residuals: _PAD * gain * residuals
 
+    def __init__(
+        self, family: Family, parameters: Polyhedron, chosen: Indices, deadline: Deadline
+    ) -> None:
+        self._qp = (family.as_qp() if isinstance(family, Lasso) else family).bounds_as_rows()
+        self._parameters, self._chosen, self._deadline = parameters, chosen, deadline
+        self.form = form = OneSided.of(self._qp)
+        self.sizes = np.append(1.0, np.maximum(-parameters.lower, parameters.upper))
+        self.curved: Mask = np.asarray(form.P.any(axis=0) | form.E.any(axis=0))
+        self.T, self.notes = _whitened(form, self.curved), list[str]()
+        shift = right_inverse_sizes(form.E)
+        if shift is None:
+            raise ProblemError("the equalities are nearly dependent, so the optimum is ill-defined")
+        self._shift = shift
+        self._above = {i: self._rows_below(i) for i in chosen.tolist() if not self.curved[i]}
+        self._size = family.D.shape[1] if isinstance(family, Lasso) else len(form.P)
+        self.rounds_limits = not np.isin(np.abs(np.frexp(self._qp.A)[0]), (0, 0.5)).all()
+        self.of_data = self._of_data(family) if isinstance(family, Lasso) else 0.0
 
-def _by_room(
-    rows: QP, parameters: Polyhedron, chosen: Indices, deadline: Deadline
-) -> Sensitivity | None:
-    """Otherwise `d'Pd <= g'd + residual * (|y|_1 + |y*|_1)`, and room in the rows bounds those."""
-    if (room := room_in(rows, parameters, deadline)) is None:
-        return None
-    least, gain = room.in_rows.min(), np.linalg.norm(room.T[chosen], axis=1).max()
-    of_cost = _of_unit_box(room.T.T)
+    def __call__(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> Array:
+        """Bound the distance for each column of bounds on the errors in `q`, `e` and `h`."""
+        errors = of_cost, of_equalities, of_limits
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            is_linear = self._all_shifts is not None and self.curved.all()
+            apart = (self._by_independence if is_linear else self._by_interior)(*errors)
+            apart = np.fmin(apart, self._by_own_limits(of_limits))
+            for i, rows in self._above.items():
+                slopes = np.abs(self.form.G[rows])
+                moved = slopes[:, self.curved] @ apart[self.curved] + of_limits[rows]
+                apart[i] = (moved / slopes[:, [i]]).max(axis=0)
+                apart[i, of_cost[i] >= self._least_price(i)] = np.inf
+            return np.fmin(_PAD * apart[self._chosen].max(axis=0) + self.of_data, np.inf)
 
-    def bound(residuals: Array) -> Array:
-        small = np.minimum(residuals, least / 2)
-        push = of_cost * small
-        multipliers = (room.distance**2 + 2 * (room.distance + push) ** 2) / (2 * least)
-        return np.where(
-            residuals <= small, _PAD * gain * (push + np.sqrt(small * multipliers)), np.inf
+    def of_residual(self, residuals: Array, keeps_to_limits: bool) -> Array:
+        """The same for a KKT residual, which is a subgradient if `z` keeps to its limits."""
+        form, ones = self.form, np.ones(len(residuals))
+        of_cost, of_limits = (
+            np.outer(np.ones(len(form.P)), residuals),
+            np.outer(np.ones(len(form.G)), residuals),
         )
+        if keeps_to_limits:
+            of_limits = np.outer(EPSILON * np.abs(form.h) @ self.sizes, ones * self.rounds_limits)
+            of_cost[self._size :] = 0.0  # a Lasso is then not run as a larger QP
+        return self(of_cost, np.outer(np.ones(len(form.E)), residuals), of_limits)
 
-    return bound
+    def _by_independence(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> Array:
+        """A shift of `z` undoes that of independent rows, and leaves only the cost off."""
+        rows, place = np.unique(self.form.rows, return_inverse=True)
+        of_rows = np.zeros((len(rows), of_limits.shape[1]))
+        np.maximum.at(of_rows, place, of_limits)
+        shift = self._all_shifts @ np.vstack([of_equalities, of_rows])
+        return shift + self._spread(self._push(of_cost + np.abs(self.form.P) @ shift))
+
+    def _by_interior(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> Array:
+        form, shift = self.form, self._shift @ of_equalities
+        of_cost, of_limits = of_cost + np.abs(form.P) @ shift, of_limits + np.abs(form.G) @ shift
+        square = np.zeros(of_cost.shape[1])
+        needed = of_limits.any(axis=0) | of_cost[~self.curved].any(axis=0)
+        if needed.any() and (interior := self._interior) is not None:
+            widths = (interior.z.upper - interior.z.lower)[~self.curved]
+            square = widths @ of_cost[~self.curved]
+            square += (
+                2 * interior.gap * (of_limits / interior.slacks[:, None]).max(axis=0, initial=0)
+            )
+            needed &= ~interior.covers(of_cost, 0 * of_equalities, of_limits)
+        return shift + self._spread(self._push(of_cost) + np.sqrt(np.where(needed, np.inf, square)))
+
+    def _by_own_limits(self, of_limits: Array) -> Array:
+        """Both points are within a variable's own limits, give or take their errors."""
+        qp, apart = self._qp, np.full((len(self.curved), of_limits.shape[1]), np.inf)
+        widths, error = width_range(qp, self._parameters)[1], of_limits.max(axis=0, initial=0.0)
+        for row in np.flatnonzero((np.count_nonzero(qp.A, axis=1) == 1) & (widths > 0)):
+            if row in self.form.rows:
+                i = np.abs(qp.A[row]).argmax()
+                apart[i] = np.fmin(apart[i], (widths[row] + error) / abs(qp.A[row, i]))
+        return apart
+
+    def _push(self, of_cost: Array) -> Array:
+        return np.linalg.norm(np.abs(self.T.T) @ of_cost, axis=0)
+
+    def _spread(self, lengths: Array) -> Array:
+        reach = np.linalg.norm(self.T, axis=1)[:, None] * lengths
+        return np.where(self.curved[:, None], reach, np.inf)
+
+    @cached_property
+    def _all_shifts(self) -> Array | None:
+        rows = np.append(self.form.equal, np.unique(self.form.rows))
+        may_cross = (width_range(self._qp, self._parameters)[0] < 0).any()
+        return None if may_cross else right_inverse_sizes(self._qp.A[rows])
+
+    @cached_property
+    def _interior(self) -> Interior | None:
+        found = interior_of(self.form, self._parameters, self._deadline.share(0.5))
+        self.notes += found.notes if found else ()
+        return found
+
+    def _rows_below(self, i: int) -> Indices:
+        """A flat variable is unique if its price pushes it against rows with no other flat one."""
+        G = self.form.G
+        pushed = np.sign(self.form.q[i] @ np.append(1.0, self._parameters.lower))
+        rows = np.flatnonzero(G[:, i] * pushed < 0)
+        alone = (np.count_nonzero(G[rows][:, ~self.curved], axis=1) == 1).all()
+        if not (len(rows) and alone and self._least_price(i) > 0):
+            raise ProblemError(
+                f"the optimum may not be unique in {variable_labels(self._qp)[i]!r}, so there is "
+                "no distance to it: the cost is flat in that variable"
+            )
+        return rows
+
+    def _least_price(self, i: int) -> float:
+        price, box = self.form.q[i], self._parameters
+        ends = price[1:] * np.array([box.lower, box.upper])
+        least = max(price[0] + ends.min(axis=0).sum(), -price[0] - ends.max(axis=0).sum())
+        return float(least - (len(price) + 2) * EPSILON * np.abs(price) @ self.sizes)
+
+    def _of_data(self, lasso: Lasso) -> float:
+        """The optimum has `|Dz| <= |x|`."""
+        D, T = np.abs(lasso.D), self.T[: lasso.D.shape[1]]
+        reach = np.linalg.norm(T, axis=1)
+        of_cost = (len(D) + 2) * EPSILON * D.T @ (D @ reach) * np.linalg.norm(self.sizes[1:])
+        return float(2 * reach.max() * np.linalg.norm(np.abs(T.T) @ of_cost))
 
 
-def _by_limits(rows: QP, parameters: Polyhedron, chosen: Indices) -> Sensitivity | None:
-    """Both points are within a variable's own limits, give or take the residual."""
-    sizes = np.abs(rows.A[:, chosen]) * (np.count_nonzero(rows.A, axis=1) == 1)[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        widths = np.where(sizes > 0, width_range(rows, parameters)[1][:, None] / sizes, np.inf)
-    if not len(widths) or not np.isfinite(widths.min(axis=0)).all():
-        return None
-    width, gain = (
-        widths.min(axis=0).max(),
-        1 / np.take_along_axis(sizes, widths.argmin(axis=0)[None], 0).min(),
-    )
-    return lambda residuals: (1 + 1e-9) * (width + gain * residuals)
-
-
-def _of_unit_box(matrix: Array) -> float:
-    return float(BoxNorm(matrix)(np.ones(matrix.shape[1]))) if matrix.size else 0.0
+def _whitened(form: OneSided, curved: Mask) -> Array:
+    P, E = form.P[np.ix_(curved, curved)], form.E[:, curved]
+    units = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), P.diagonal().max(initial=0.0) or 1.0))
+    equalities = Linear.exact(E).scaled(np.divide, np.linalg.norm(E / units, axis=1)[:, None])
+    T = whitening(Form.sum([(1, Form(P, 0 * P)), (1, Form.square(equalities))]))
+    if T is None:
+        raise ProblemError(
+            "the optimum may not be unique, so there is no distance to it: the cost is not "
+            "strictly convex where the equalities hold, or too nearly flat"
+        )
+    return np.eye(len(curved))[:, curved] @ T

@@ -73,7 +73,8 @@ def tune(
         return min(result[last].upper for result in results)
 
     def wanted(i: int) -> bool:
-        return not results[i][last].closed and results[i][last].lower <= bar()
+        certificate, overflows = results[i][last], "overflow_at" in results[i].statistics
+        return not (certificate.closed or overflows) and certificate.lower <= bar()
 
     def refine(i: int, share: float) -> Result:
         known, best = results[i][last].lower, bar()

@@ -16,8 +16,10 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.result import Certificate, Status
 from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.replay import Script
 from pyomo_fov._graph.simulate import simulate
 from pyomo_fov._search.settings import Settings
+from pyomo_fov._witnesses.reached import run_out
 
 # From the one that assumes least to the one that assumes most. A certificate names the last of
 # them that it needs.
@@ -47,17 +49,19 @@ class Ledger:
     def __init__(
         self,
         graph: Graph,
+        script: Script,
         domain: Domain,
         settings: Settings,
         clock: Deadline,
         warn: Callable[[str], None],
         targets: Targets | None = None,
     ) -> None:
-        self._graph, self._domain, self._settings = graph, domain, settings
+        self._graph, self._script, self._domain, self._settings = graph, script, domain, settings
         self._clock, self._warn, self._own_targets = clock, warn, targets
         shape = graph.iterations, 2 * graph.residual_size
         self.reached = np.full(shape, -np.inf)
         self.lower = np.zeros(graph.iterations)
+        self._largest = np.zeros(graph.iterations)  # in the graph
         self.witnesses = np.tile(domain.centre, (graph.iterations, 1))
         self.upper = np.full(shape, np.inf)
         self.floor = np.zeros(graph.iterations)
@@ -89,6 +93,18 @@ class Ledger:
         before = self.upper.max(axis=1)
         np.minimum(self.upper, self._by_method.get(method, np.inf), out=self.upper)
         self._changed[self.upper.max(axis=1) < before] = self._clock.elapsed
+
+    def entries(self) -> tuple[Array, Array, dict[str, Array]]:
+        return self.witnesses, self.reached, self._by_method
+
+    def absorb(self, entries: tuple[Array, Array, dict[str, Array]]) -> None:
+        """Take in the witnesses and bounds of a copy of this ledger."""
+        witnesses, reached, by_method = entries
+        np.maximum(self.reached, reached, out=self.reached)
+        self._drop_contradicted()
+        self.offer(np.unique(witnesses[(witnesses != self.witnesses).any(axis=1)], axis=0).T)
+        for method, table in by_method.items():
+            self.prove(method, table)
 
     def upper_through(self, method: str) -> Array:
         """Return the bounds that assume no more than this method does."""
@@ -154,7 +170,7 @@ class Ledger:
         return list(names)
 
     def _replay(self, points: Array) -> Array:
-        norms = np.empty((len(self.lower), points.shape[1]))
+        norms, leaders = np.empty((len(self.lower), points.shape[1])), {}
         for k, (stage, signals) in enumerate(simulate(self._graph, points)):
             residual = stage.residual(signals)
             norms[k] = np.abs(residual).max(axis=0)
@@ -170,10 +186,21 @@ class Ledger:
             terms = stage.residual.absolute(np.abs(signals[:, best])).max()
             if np.isfinite(terms):
                 self.floor[k] = max(self.floor[k], FLOOR * terms, _SMALLEST_FLOOR)
-            if norms[k, best] > self.lower[k]:
-                self.lower[k], self.witnesses[k] = norms[k, best], points[:, best]
-                self._changed[k] = self._clock.elapsed
+            if norms[k, best] > self._largest[k]:
+                self._largest[k], leaders[k] = norms[k, best], best
+        if leaders:
+            self._confirm(points[:, sorted(set(leaders.values()))], 1 + max(leaders))
         return norms
+
+    def _confirm(self, points: Array, count: int) -> None:
+        """Take `lower` from the step's own operations, which round in their own way."""
+        found = run_out(self._script, points, count)
+        better = np.flatnonzero(found.largest > self.lower[:count])
+        self.lower[better], self.witnesses[better] = (
+            found.largest[better],
+            points.T[found.leaders[better]],
+        )
+        self._changed[better] = self._clock.elapsed
 
     def _drop_contradicted(self) -> None:
         for method, table in list(self._by_method.items()):

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import cache, partial
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from pyomo_fov._core.version import VERSION
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import problem_hash
+from pyomo_fov._milp.options import unvetted_notes
 from pyomo_fov._milp.solvers import SOLVER_MODULES
 from pyomo_fov._search.ledger import Ledger, Targets
 from pyomo_fov._search.rows import Rows
@@ -53,7 +55,10 @@ class Run:
         self.recording, self.problem, self.iterations = recording, recording.problem, iterations
         self.graph, self.domain = graph, domain
         self.settings, self.deadline, self.executor = settings, deadline, executor
-        self.notes = list(self.problem.notes)
+        self.notes = [
+            *self.problem.notes,
+            *unvetted_notes(settings.solver, settings.solver_options),
+        ]
         self.warnings: list[str] = []
         self.statistics: defaultdict[str, float] = defaultdict(int)
         self.solver_failed = False
@@ -65,9 +70,12 @@ class Run:
         self.rows = Rows(recording.opening, domain.centre, settings.gap, self.warn)
         self.targets = targets or settings.targets
         own = self._unrolled_targets if graph.iterations < iterations else targets
-        self.ledger = Ledger(graph, domain, settings, deadline, self.warn, own)
+        self.ledger = Ledger(
+            graph, recording.script(graph.iterations), domain, settings, deadline, self.warn, own
+        )
         self.enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
         self._on_progress, self._next_report = on_progress, Deadline(0)
+        self._send: Callable[[Any], None] | None = None
         self._hash = cache(partial(problem_hash, recording))
 
     @property
@@ -102,10 +110,26 @@ class Run:
 
     def report(self) -> None:
         """Hand the brackets so far to the caller, unless that has just been done."""
-        if self._on_progress is not None and self._next_report.passed:
+        if self._send is not None:
+            found = self.ledger.entries(), self.notes, self.warnings, dict(self.statistics)
+            self._send((*found, self.solver_failed))
+        elif self._on_progress is not None and self._next_report.passed:
             clock = Deadline()
             self._on_progress(self.result("open"))
             self._next_report = pause_after(clock)
+
+    def report_to(self, send: Callable[[Any], None]) -> None:
+        """In a copy of the process, have each report sent to the original's `absorb`."""
+        self._send = send
+        warnings.simplefilter("ignore", VerificationWarning)
+
+    def absorb(self, report: Any) -> None:
+        entries, self.notes, messages, statistics, self.solver_failed = report
+        self.ledger.absorb(entries)
+        self.statistics.update(statistics)
+        for message in messages:
+            self.warn(message)
+        self.report()
 
     def result(self, reason: Status) -> Result:
         certificates = self.ledger.certificates(reason)

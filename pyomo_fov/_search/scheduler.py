@@ -35,7 +35,7 @@ _ONE_PIECE_TASKS = {"enumerate": enumerate_piece, "solve": solve_piece}
 def refine(run: Run) -> None:
     """Work on the open brackets until they close, the time is up, or nothing more can help."""
     shared = Shared(run.graph, run.settings, run.theory.gauge if run.theory else None)
-    with Pool(run.settings.workers, run.executor, shared) as pool:
+    with Pool(run.settings.workers, run.executor, shared, run.warn) as pool:
         Scheduler(run, pool).work()
 
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import Settings
 from pyomo_fov._search.solver_tasks import goal_of
 from pyomo_fov._search.theory import narrow_by_theory
+from pyomo_fov._workers.isolation import OutOfTime, isolated_stream
 
 _WITNESS_ROUNDS = 10
 
@@ -39,13 +43,21 @@ def _run_sequence(run: Run, settings: Settings) -> None:
     if settings.uses("witness_search"):  # every solver's answer is held against these
         search_witnesses(run.ledger, run.domain, run.rng, run.deadline.share(0.1), _WITNESS_ROUNDS)
     try:
-        _Sequence(run, settings).run()
+        isolated_stream(partial(_work, run, settings), run.absorb, run.deadline)
+    except OutOfTime:
+        pass
     except CannotBuild as reason:
         if not run.deadline.passed:
             run.warn(f"the MILP cannot grow any further: {reason}")
     except SolverError as error:
         run.solver_failed = True
         run.warn(str(error))
+
+
+def _work(run: Run, settings: Settings, send: Callable[[Any], None] | None) -> None:
+    if send is not None:
+        run.report_to(send)
+    _Sequence(run, settings).run()
 
 
 class _Sequence:
@@ -65,6 +77,7 @@ class _Sequence:
                 if run.over:
                     break
                 self._grow(k)
+                run.report()
                 if self._uses("cuts") and run.ledger.open[k].any():
                     self._tightening.cut_root(int(run.ledger.upper[k].argmax()), self._target(k))
                     self._record("lp")
@@ -76,6 +89,7 @@ class _Sequence:
             propagate_intervals(run.graph, run.enclosure, later)
             self._record()
             run.statistics["solver_work"] += self._tightening.relaxation.work
+            run.report()
 
     def _grow(self, k: int) -> None:
         """Bound stage `k` with each technique in turn, and add it to the model."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.set_lp import SetLp
 from pyomo_fov._milp.tightening import Tightening
 from pyomo_fov._search.settings import Settings
+from pyomo_fov._workers.isolation import OutOfTime, isolated
 
 
 @dataclass
@@ -134,13 +135,32 @@ def _perform(
     seconds: float,
     binaries: bool,
 ) -> Outcome:
-    """Give the task an empty model. However it ends, keep what it has found."""
-    deadline, box, tightening = Deadline(seconds), enclosure.inputs, None
+    deadline = Deadline(seconds)
     bounds = np.full((graph.iterations, 2 * graph.residual_size), np.inf)
     outcome = Outcome(bounds, enclosure.copy(), np.zeros((graph.inputs.size, 0)))
     try:
+        return isolated(
+            lambda: _filled(outcome, task, graph, settings, deadline, binaries), deadline
+        )
+    except OutOfTime:
+        return outcome
+    except SolverError as error:
+        return replace(outcome, warnings=[str(error)], solver_failed=True)
+
+
+def _filled(
+    outcome: Outcome,
+    task: Callable[[Formulation, Tightening, Outcome], None],
+    graph: Graph,
+    settings: Settings,
+    deadline: Deadline,
+    binaries: bool,
+) -> Outcome:
+    """Give the task an empty model. However it ends, keep what it has found."""
+    box, tightening = outcome.enclosure.inputs, None
+    try:
         if not graph.inputs.is_box and SetLp(graph.inputs, box.lower, box.upper).is_empty():
-            bounds.fill(-np.inf)
+            outcome.bounds.fill(-np.inf)
             return outcome
         changes = settings.uses("changes")
         formulation = Formulation(

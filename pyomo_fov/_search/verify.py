@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import as_count
-from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.deadline import Deadline, for_a_call
+from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.result import Certificate, Result, Status, traced_count
+from pyomo_fov._core.result import EDITED, Certificate, Result, Status, traced_count
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import confirm, has_hash, unrolled
@@ -25,11 +26,13 @@ from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.feasibility import infeasibility_warning
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.auto import run_auto
+from pyomo_fov._search.doubts import overflow_at, overflow_note, without_narrow_misses
 from pyomo_fov._search.far import run_to_the_end
 from pyomo_fov._search.ledger import METHODS, Targets
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import Settings, checked_settings
 from pyomo_fov._search.theory import extend_by_theory
+from pyomo_fov._theory.theory import USER_RATE_NOTE, without_stated_rate
 
 _MOST_UNROLLED = 10_000
 _SHARE_FOR_A_PASS = 0.03  # of the time
@@ -83,7 +86,7 @@ def verify(
         without=without,
         seed=seed,
     )
-    deadline = Deadline(settings.time_limit)
+    deadline = for_a_call(settings.time_limit)
     if not isinstance(problem, VerificationProblem):
         raise ProblemError(f"verify needs a VerificationProblem, not a {type(problem).__name__}")
     iterations = checked_iterations(problem, iterations)
@@ -123,12 +126,13 @@ def new_run(
     executor: Executor | None = None,
     on_progress: Callable[[Result], None] | None = None,
     targets: Targets | None = None,
+    domain: Domain | None = None,
 ) -> Run:
     """Unroll as many iterations as the bounds could get through in the time."""
     affordable = _SHARE_FOR_A_PASS * deadline.remaining / stage_seconds(recording)
     count = int(min(iterations, _MOST_UNROLLED, max(affordable, 1)))
     graph = unrolled(recording, count, deadline.share(0.5))
-    domain = domain_of(recording.problem, graph)
+    domain = domain or domain_of(recording.problem, graph, deadline)
     return Run(
         recording, iterations, graph, domain, settings, deadline, executor, on_progress, targets
     )
@@ -159,7 +163,16 @@ def perform(run: Run, *, warn_if_infeasible: bool = True) -> Result:
         confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
     except KeyboardInterrupt:
         return run.result("interrupted")
-    return run.result(_why_open(run))
+    result = run.result(_why_open(run))
+    if (tolerance := run.settings.tolerance) is not None:
+        certain = without_narrow_misses(problem, result.certificates, tolerance)
+        result = replace(result, certificates=tuple(certain))
+    if overflow := overflow_at(problem, result.certificates):
+        statistics = {**result.statistics, "overflow_at": overflow}
+        return replace(
+            result, notes=(*result.notes, overflow_note(overflow)), statistics=statistics
+        )
+    return result
 
 
 def _strategy(name: str) -> Callable[[Run], None]:
@@ -180,12 +193,14 @@ def take_over(run: Run, earlier: Result) -> None:
         if rows:
             run.ledger.prove(method, np.array([[known[k].upper] for k in rows]), rows)
     run.rows.known = known
-    run.notes += [note for note in earlier.notes if note not in run.notes]
+    run.notes += notes_to_resume(earlier)
 
 
 def certificates_to_resume(recording: Recording, earlier: Result, most: float) -> list[Certificate]:
     if not isinstance(earlier, Result):
         raise ProblemError(f"resume must be a Result, not a {type(earlier).__name__}")
+    if EDITED in earlier.warnings:
+        raise ProblemError(f"resume: {EDITED}")
     known = list(earlier.certificates[: traced_count(earlier)])
     if len(known) > most:
         raise ProblemError(
@@ -194,7 +209,11 @@ def certificates_to_resume(recording: Recording, earlier: Result, most: float) -
         )
     if not has_hash(recording, len(known), earlier.problem_hash):
         raise ProblemError("resume is the result of a different problem")
-    return known
+    return without_stated_rate(known)
+
+
+def notes_to_resume(earlier: Result) -> list[str]:
+    return [note for note in earlier.notes if note != USER_RATE_NOTE]
 
 
 def _why_open(run: Run) -> Status:

@@ -18,12 +18,13 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.memo import memo
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._problems.forms import width_range
+from pyomo_fov._problems.one_sided import OneSided
 from pyomo_fov._problems.qp import QP
 from pyomo_fov._rates.fit import BoxNorm
 from pyomo_fov._rates.inequality import Pair
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.fixed_points import resting_states
-from pyomo_fov._theory.slater import room_in
+from pyomo_fov._theory.interior import interior_of
 from pyomo_fov._theory.solutions import solution_sizes
 from pyomo_fov._theory.tails import Sublinear
 from pyomo_fov._theory.theory import Claim, Theory
@@ -83,10 +84,15 @@ def _fixed_points(origin: Recipe, theory: Theory, deadline: Deadline) -> Interva
     if list(method.state) == ["z"]:
         sizes = solution_sizes(family, Interval(parameters.lower, parameters.upper))
         return Interval(-sizes, sizes) if np.isfinite(sizes).all() else None
-    if not isinstance(family, QP) or (room := room_in(family, parameters, deadline)) is None:
+    if not isinstance(family, QP):
         return None
-    z, y = room.ranges(len(family.A))
-    return resting_states(method, parameters, z, y if len(y.lower) else None)
+    interior = interior_of(OneSided.of(family), parameters, deadline)
+    if interior is None or interior.notes:
+        return None
+    y = interior.multipliers(len(family.A), parameters)
+    if not np.isfinite(y.magnitude).all():
+        return None
+    return resting_states(method, parameters, interior.z, y if len(y.lower) else None)
 
 
 def _transfer(derived: Decay, textbook: Decay) -> tuple[float, float] | None:

@@ -27,6 +27,7 @@ from pyomo_fov._rates.stated import users_rate
 from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.solutions import solution_sizes
 from pyomo_fov._theory.tails import travel
+from pyomo_fov._workers.isolation import isolated
 
 _PAD = 1 + 1e-6
 
@@ -131,7 +132,7 @@ def _feasible_pairs(family: QP, parameters: Polyhedron) -> Polyhedron:
 def _multipliers(family: QP, parameters: Polyhedron, z: Interval, deadline: Deadline) -> Interval:
     from pyomo_fov._milp.radius_duals import multiplier_ranges
 
-    y = multiplier_ranges(family, parameters, z, deadline)
+    y = isolated(lambda: multiplier_ranges(family, parameters, z, deadline))
     unbounded = np.isinf(y.magnitude)
     if unbounded.any() and deadline.passed:
         raise NoRadius("time_limit passed before the multipliers were bounded")

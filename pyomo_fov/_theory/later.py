@@ -17,7 +17,7 @@ from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._rates.loop import NoRate, enclosed
 from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.opening import claims_from
-from pyomo_fov._theory.theory import Claim, Theory, best_at
+from pyomo_fov._theory.theory import Claim, Theory, best_at, without_stated_rate
 
 ROUNDING_THROUGH = 10_000  # for a step that does not contract, later K are in exact arithmetic
 _MOST_ROWS = 2_000  # of a result that are carried forward; later ones add little
@@ -35,7 +35,7 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
     if not isinstance(problem, VerificationProblem) or not isinstance(result, Result):
         raise ProblemError("later_bound needs a VerificationProblem and the Result of verifying it")
     iteration = as_count(iteration, "iteration", 2**63)
-    uppers = np.array([c.upper for c in result if c.method != "untraced"])
+    uppers = np.array([c.upper for c in without_stated_rate(result) if c.method != "untraced"])
     with threadpool_limits(1, user_api="blas"):
         recording = Recording(problem)
         if not has_hash(recording, len(uppers), result.problem_hash):

@@ -26,6 +26,7 @@ from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._rates.stated import trial_points
 from pyomo_fov._theory.fixed_points import NoRadius, by_contraction, by_solutions
+from pyomo_fov._workers.isolation import isolated
 
 Basis: TypeAlias = Literal["contraction", "solutions", "fixed_points", "user_rate"]
 
@@ -85,16 +86,21 @@ def radius(
     box = _mapped_into_itself(graph, domain, box)
     reached = _settled_offsets(graph, domain, box, deadline.share(0.3))[measured]
 
-    try:
+    def solve() -> tuple[list[float | None], Array]:
         points = FixedPoints(graph, domain.region, box, measured)
+        points.tighten(deadline.share(0.3))
+        totals = [
+            points.largest_sum(power, chords, solver, (1 + gap) ** power - 1, deadline.share(share))
+            for power, chords, share in ((1, 1, 0.4), (2, _CHORDS_OF_A_SQUARE, 1.0))
+        ]
+        return totals, points.offsets.magnitude
+
+    try:
+        totals, offsets = isolated(solve)
     except CannotBuild as reason:
         raise NoRadius(f"there is no radius, as its MILP cannot be built: {reason}") from None
-    points.tighten(deadline.share(0.3))
     bounds = []
-    for power, chords, share in ((1, 1, 0.4), (2, _CHORDS_OF_A_SQUARE, 1.0)):
-        total = points.largest_sum(
-            power, chords, solver, (1 + gap) ** power - 1, deadline.share(share)
-        )
+    for power, total in enumerate(totals, 1):
         found = np.linalg.norm(reached, power, axis=0).max(initial=0.0)
         if total is None and basis == "fixed_points" and not reached.size:
             raise ProblemError("fixed_points holds no fixed point")
@@ -102,7 +108,7 @@ def radius(
         if bound < (1 - _AGREEMENT) * found - _SETTLED * box.magnitude.max():
             message = f"{solver} gave a radius that a run contradicts, so a wider one is returned"
             warnings.warn(message, VerificationWarning, stacklevel=2)
-            bound = float(np.linalg.norm(points.offsets.magnitude, power))
+            bound = float(np.linalg.norm(offsets, power))
         bounds.append(bound)
     l1, euclidean = bounds
     return Radius(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from pyomo_fov._bounds.drift import Gauge
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
+from pyomo_fov._core.result import Certificate
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._rates.contraction import Contraction, derive, plain_loop
 from pyomo_fov._rates.loop import Loop, NoRate, Steady
@@ -182,6 +183,16 @@ class Theory:
     @cached_property
     def _exact(self) -> Steady:
         return self.steady.in_exact_arithmetic(self.recording)
+
+
+def without_stated_rate(certificates: Iterable[Certificate]) -> list[Certificate]:
+    """The rate may have been changed or withdrawn. If not, the same bounds follow again."""
+    return [
+        replace(each, upper=np.inf, method="none", status="open")
+        if each.method == "user_rate"
+        else each
+        for each in certificates
+    ]
 
 
 def best_at(claims: list[Claim], iterations: Array) -> tuple[Array, list[Claim | None]]:

@@ -26,9 +26,7 @@ _SECONDS_BETWEEN_LOOKS = 0.2
 _SECONDS_TO_CONNECT = 10
 _POOLS_REMEMBERED = 2
 
-# Solving from two threads hangs, so a process runs one task at a time whatever its executor does.
-_one_at_a_time = threading.RLock()
-_shared_by_pool: dict[str, Any] = {}
+_shared_by_pool: dict[str, tuple[Any, threading.Lock]] = {}  # tasks take turns with one copy
 
 
 @dataclass(frozen=True)
@@ -67,13 +65,19 @@ class Pool:
         workers: How many tasks are expected to run at once.
     """
 
-    def __init__(self, workers: int, executor: Executor | None, shared: Any) -> None:
+    def __init__(
+        self,
+        workers: int,
+        executor: Executor | None,
+        shared: Any,
+        warn: Callable[[str], None] = lambda _: None,
+    ) -> None:
         # A Dask client has futures of its own kind, but offers an executor.
         self._executor: Any = getattr(executor, "get_executor", lambda: executor)()
         if executor is not None and not hasattr(self._executor, "submit"):
             raise ProblemError("executor must be a concurrent.futures executor")
         self.workers = _size(self._executor) if executor is not None and workers == 1 else workers
-        self._shared, self._name = shared, uuid.uuid4().hex
+        self._shared, self._name, self._warn = shared, uuid.uuid4().hex, warn
         self._pickled = pickle.dumps(shared) if executor is not None or workers > 1 else b""
         self._own: Workers | None = None
         self._out: dict[Future[Any], _Task] = {}
@@ -81,9 +85,12 @@ class Pool:
 
     def __enter__(self) -> Pool:
         if self._executor is None and self.workers > 1:
-            prepare = partial(_remember, self._name, self._pickled)
-            self._executor = self._own = Workers(self.workers, prepare)
+            self._start_own()
         return self
+
+    def _start_own(self) -> None:
+        prepare = partial(_prepare, self._name, self._pickled)
+        self._executor = self._own = Workers(self.workers, prepare)
 
     def __exit__(self, *_: object) -> None:
         for future in self._out:
@@ -146,8 +153,11 @@ class Pool:
             call = pickle.dumps((*task.call, uuid.uuid4()))
             try:
                 future = self._executor.submit(_work, self._name, pickled_shared, call)
-            except Exception:  # broken or shut down; each executor has its own exception
-                self._executor, self.workers = None, 1
+            except Exception as error:  # broken or shut down; each executor has its own exception
+                self._warn(f"the executor failed ({error}), so its tasks go to local processes")
+                self.workers = min(self.workers, os.cpu_count() or 1)
+                self._start_own()
+                future = self._executor.submit(_work, self._name, None, call)
         self._watch(future, task)
 
     def _watch(self, future: Future[Any], task: _Task) -> None:
@@ -172,6 +182,8 @@ class Pool:
         """Run one task here if no worker is there to take it."""
         unstaffed = self._own is not None and not (self._own.started.is_set() and self._own.alive)
         for future, task in self._out.items():
+            if task.failures and self._own is not None and self._own.alive:
+                continue
             if (unstaffed or isinstance(future, _Unsent)) and future.cancel():
                 del self._out[future]
                 # A task that may have killed its worker could kill this process too.
@@ -192,26 +204,31 @@ def _size(executor: Any) -> int:
 
 
 def _work(pool: str, pickled_shared: bytes | None, call: bytes) -> Any:
-    with _one_at_a_time:
-        if pool not in _shared_by_pool:
-            if pickled_shared is None:
-                return _NeedsShared()
-            _remember(pool, pickled_shared)
-        function, args, _ = pickle.loads(call)
-        outcome = _run(_shared_by_pool[pool], function, args)
+    if (known := _shared_by_pool.get(pool)) is None:
+        if pickled_shared is None:
+            return _NeedsShared()
+        known = _remember(pool, pickled_shared)
+    function, args, _ = pickle.loads(call)
+    with known[1]:
+        outcome = _run(known[0], function, args)
     if isinstance(outcome, _Raised):  # a traceback does not survive pickling, but a note does
         outcome.error.add_note("".join(traceback.format_tb(outcome.error.__traceback__)))
     return outcome
 
 
-def _remember(pool: str, pickled_shared: bytes) -> None:
-    _shared_by_pool[pool] = pickle.loads(pickled_shared)
+def _prepare(pool: str, pickled_shared: bytes) -> None:
+    _remember(pool, pickled_shared)
+
+
+def _remember(pool: str, pickled_shared: bytes) -> tuple[Any, threading.Lock]:
+    known = _shared_by_pool.setdefault(pool, (pickle.loads(pickled_shared), threading.Lock()))
     for older in list(_shared_by_pool)[:-_POOLS_REMEMBERED]:
-        del _shared_by_pool[older]
+        _shared_by_pool.pop(older, None)
+    return known
 
 
 def _run(shared: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
-    with _one_at_a_time, _thread_pools().limit(limits=1, user_api="blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         try:
             return function(shared, *args)
         except Exception as error:

@@ -6,7 +6,6 @@ each worker has imported NumPy and read its data. Here each worker has its own p
 
 from __future__ import annotations
 
-import ctypes
 import multiprocessing
 import os
 import signal
@@ -20,7 +19,8 @@ from multiprocessing import resource_tracker
 from queue import SimpleQueue
 from typing import Any
 
-_PR_SET_PDEATHSIG = 1
+from pyomo_fov._workers.isolation import become_expendable
+
 _SECONDS_BETWEEN_LOOKS = 0.2
 
 
@@ -114,13 +114,11 @@ def _spawn() -> tuple[Any, Any]:
 
 
 def _serve(pipe: Any, parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    become_expendable()
     if sys.platform != "win32":
         # Nothing forks, but Pyomo's lock then has no name, which would leak when we are killed.
         multiprocessing.set_start_method("fork", force=True)
-    if sys.platform == "linux":  # works even while a solver holds the interpreter's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    else:
+    if sys.platform != "linux":
         threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     with suppress(EOFError, ConnectionError):
         while True:

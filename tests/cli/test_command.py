@@ -91,7 +91,8 @@ def test_tune(run):
 def test_distance(run):
     assert run("verify problem.json --distance force --output r.json")[0] == 0
     assert fov.load_result("r.json")[4].lower == pytest.approx(0.5)
-    assert run("check problem.json r.json")[0] == 2
+    assert run("check problem.json r.json")[0] == 0
+    assert run("verify problem.json --distance force --output r.json --resume")[0] == 0
 
 
 def test_later(run):

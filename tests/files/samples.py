@@ -47,3 +47,8 @@ def written(folder, document=QP, **changes):
 
 def loaded(folder, document=QP, **changes):
     return fov.load(written(folder, document, **changes))
+
+
+def file_hash(problem):
+    (found,) = problem._file_hashes.values()
+    return found

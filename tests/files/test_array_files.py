@@ -11,7 +11,7 @@ from scipy import sparse
 
 import pyomo_fov as fov
 from pyomo_fov._files.csv_arrays import read_csv
-from tests.files.samples import QP, loaded
+from tests.files.samples import QP, file_hash, loaded
 
 A = np.array(QP["problem"]["A"])
 TABLE = [[1.5, -0.25], [0, 1234.5]]
@@ -50,7 +50,7 @@ def test_every_format_gives_the_same_problem(tmp_path, reference):
     WRITERS[reference](tmp_path / reference.split(":")[0])
     problem = loaded(tmp_path, problem__A=reference)
     assert problem._origin.family.A.tolist() == A.tolist()
-    assert problem._file_hash == loaded(tmp_path)._file_hash
+    assert file_hash(problem) == file_hash(loaded(tmp_path))
 
 
 def test_a_whole_mpc_problem_from_matlab(tmp_path):
@@ -59,7 +59,7 @@ def test_a_whole_mpc_problem_from_matlab(tmp_path):
     scipy_io.savemat(tmp_path / "plant.mat", data, oned_as="column")
     from_file = {"kind": "mpc", "horizon": 2, **dict.fromkeys(data, "plant.mat")}
     inline = {**from_file, **data, "s_max": [None, 2]}
-    assert len({loaded(tmp_path, problem=each)._file_hash for each in (from_file, inline)}) == 1
+    assert len({file_hash(loaded(tmp_path, problem=each)) for each in (from_file, inline)}) == 1
 
 
 def test_symmetric_mtx_and_triangular_P(tmp_path):
@@ -182,3 +182,51 @@ def test_whole_numbers_are_a_matrix_but_not_a_vector(tmp_path):
     assert problem._origin.family.q_x.tolist() == [[1, 1], [0, 1]]
     with pytest.raises(fov.ProblemError, match="decimal comma"):
         loaded(tmp_path, problem__q="a.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,a,b\ns,m/s^2,1/s\n0,1,5\n1,2,6",
+        't,a,b,"remark\non two lines"\n0,1,5,"one\n\n# two"\n1,2,6,x',
+        "a,b,remark\n1,5,ok\n2,6,slow; or | stuck",
+        "a,b\n1,05\n2,06",
+        "a,b,mode\n1,5,max\n2,6,max",
+        'a,b,size\n1,5,3" pipe\n2,6,x',
+        "time,a,b\n2024-01-01 10:00,1,5\n2024-01-01 11:00,2,6",
+    ],
+)
+def test_a_valid_log_loads(tmp_path, text):
+    (tmp_path / "log.csv").write_text(text)
+    assert read_csv(tmp_path / "log.csv", columns=["a", "b"])[0].tolist() == [[1, 5], [2, 6]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\nabout -9,about 3\n1,2", "line 2: 'about -9' is not a number"),
+        ("a,b\nm,m/s\n~9,<3\n1,2", "line 3: '~9' is not a number"),
+        ("about -9,about 3\n1,2", "line 1: 'about -9' is not a number"),
+        ("t,a,b\n0,1,2\n1,3,4\nTotal,4,6", "line 4: the row labelled 'Total'"),
+        ("t,a,b\n0,1,2\n1,3,4\n,4,6", "line 4: the row labelled ''"),
+        ("a,b,day\n1,2,Mon\n2,3,Average\n3,4,Tue", "line 3: the row labelled 'Average'"),
+        ("a,b\n1.5,2\n3", "2 columns$"),
+        ("a,b\n1.5,2\n3,4,5", "2 columns$"),
+        ('a,b\n1,"2\n3,4', "line 2: a quote is never closed"),
+    ],
+)
+def test_a_row_that_is_no_sample_is_named(tmp_path, text, message):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(fov.ProblemError, match=message):
+        read_csv(tmp_path / "log.csv", columns=["a", "b"])
+
+
+@pytest.mark.parametrize("kind", ["bsr", "dia", "coo", "csc", "dense.mtx", "sparse.mtx"])
+def test_what_scipy_writes_loads(tmp_path, kind):
+    D = np.array([[1, 2], [0, 4]], dtype=np.uint64)
+    path = tmp_path / (kind if kind.endswith(".mtx") else "D.npz")
+    if kind.endswith(".mtx"):
+        scipy_io.mmwrite(path, D if kind == "dense.mtx" else sparse.coo_matrix(D))
+    else:
+        sparse.save_npz(path, sparse.coo_matrix(D).asformat(kind))
+    assert loaded(tmp_path, problem__q_x=path.name)._origin.family.q_x.tolist() == D.tolist()

@@ -89,6 +89,7 @@ def test_another_problem_fails(result):
 def test_the_new_proof_runs_on_the_solver(result, solver, module, interface, monkeypatch):
     pytest.importorskip(module)
     used, new_interface = set(), solvers.new_interface
+    monkeypatch.setattr("pyomo_fov._workers.isolation._is_expendable", True)
     monkeypatch.setattr(
         solvers, "new_interface", lambda name, *rest: used.add(name) or new_interface(name, *rest)
     )

@@ -6,7 +6,7 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._algorithms.catalogue import ALGORITHMS
-from tests.files.samples import LASSO, QP, loaded, written
+from tests.files.samples import LASSO, QP, file_hash, loaded, written
 
 X = [1.5, -0.5]
 BOX = fov.Box([-2, -1], [2, 1])
@@ -104,7 +104,7 @@ def test_polyhedral_parameters(tmp_path):
 def test_box_around_logged_samples(tmp_path):
     (tmp_path / "log.csv").write_text("time,speed,angle\n09:00,1,-2\n09:01,-1,0\n09:02,0,2\n")
     problem = loaded(tmp_path, parameters={"samples": "log.csv", "names": ["angle", "speed"]})
-    assert problem._file_hash == loaded(tmp_path)._file_hash
+    assert file_hash(problem) == file_hash(loaded(tmp_path))
 
     (tmp_path / "log.csv").write_text(",a,b\n0,1,2\n1,3,-4\n")
     problem = loaded(tmp_path, parameters={"samples": "log.csv"})
@@ -114,7 +114,7 @@ def test_box_around_logged_samples(tmp_path):
 
 def test_hash_ignores_spelling(tmp_path):
     (tmp_path / "problem.toml").write_text(AS_TOML)
-    assert fov.load(tmp_path / "problem.toml")._file_hash == loaded(tmp_path)._file_hash
+    assert file_hash(fov.load(tmp_path / "problem.toml")) == file_hash(loaded(tmp_path))
 
 
 def test_hash_sees_every_change(tmp_path):
@@ -134,14 +134,14 @@ def test_hash_sees_every_change(tmp_path):
         {"start__v": {"lower": 0, "upper": 1}},
         {"start__z_x": [[1, 0], [0, 0]]},
     ]
-    assert len({loaded(tmp_path, **change)._file_hash for change in changes}) == len(changes)
+    assert len({file_hash(loaded(tmp_path, **change)) for change in changes}) == len(changes)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_encodings_and_line_ends(tmp_path, encoding):
     for name, text in [("a.toml", AS_TOML), ("a.JSON", json.dumps(QP, indent=1))]:
         (tmp_path / name).write_bytes(text.replace("\n", "\r\n").encode(encoding))
-        assert fov.load(tmp_path / name)._file_hash == loaded(tmp_path)._file_hash
+        assert file_hash(fov.load(tmp_path / name)) == file_hash(loaded(tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -127,3 +127,24 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(fov.ProblemError, match='extra "cvxpy": pip install cvxpy'):
         fov.from_cvxpy(None)
+
+
+@pytest.mark.parametrize(("kind", "count"), [("symmetric", 3), ("diag", 2), ("PSD", 3)])
+def test_tied_entries_of_a_parameter_are_one_entry(kind, count):
+    z, p = cp.Variable(name="z"), cp.Parameter((2, 2), name="p", **{kind: True})
+    model = fov.from_cvxpy(cp.Problem(cp.Minimize(cp.square(z) + (p[0, 1] - p[1, 0]) * z)))
+    assert model.box({"p": (-1, 1)}).size == count
+    assert not model.family.q_x.any()
+
+
+def test_a_callback_parameter_is_refused():
+    z, p = cp.Variable(name="z"), cp.Parameter(name="p", value=0.5)
+    twin = cp.CallbackParam(lambda: p.value, name="twin")
+    with pytest.raises(fov.ProblemError, match="'twin' is a callback"):
+        fov.from_cvxpy(cp.Problem(cp.Minimize(cp.square(z) + (p - twin) * z)))
+
+
+def test_the_square_of_a_soft_limit_has_one_new_variable():
+    z, p = cp.Variable(name="z"), cp.Parameter(name="p")
+    family = fov.from_cvxpy(cp.Problem(cp.Minimize(cp.square(cp.pos(z - p)) - z))).family
+    assert family.P.tolist() == [[0, 0], [0, 2]]

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 
 import pyomo_fov as fov
 from tests.frontends import models
@@ -151,3 +152,13 @@ def test_a_witness_comes_back_by_name_and_loads_into_the_model():
     pyo.SolverFactory("highs").solve(m)
     optimum = models.solved(model.family, result[2].x)
     assert [u.value for u in m.u.values()] == pytest.approx(optimum, abs=1e-5)
+
+
+def test_a_matrix_constraint_gives_its_rows():
+    m = pyo.ConcreteModel()
+    m.price, m.z = pyo.Param(mutable=True, initialize=1), pyo.Var([0, 1])
+    rows = [1.0, 2.0, 3.0], [0, 1, 1], [0, 2, 3]
+    m.limits = MatrixConstraint(*rows, [None, -1.0], [4.0, 5.0], [m.z[0], m.z[1]])
+    m.cost = pyo.Objective(expr=m.price * m.z[0])
+    family = fov.from_pyomo(m).family
+    assert (family.A.tolist(), family.u.tolist()) == ([[1, 2], [0, 3]], [4, 5])

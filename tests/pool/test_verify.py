@@ -15,11 +15,12 @@ def test_own_workers():
     assert not [child for child in multiprocessing.active_children() if "Loky" in child.name]
 
 
-def test_an_executor_that_is_shut_down_leaves_the_work_here():
+def test_an_executor_that_is_shut_down_is_replaced():
     with ThreadPoolExecutor(1) as executor:
         pass
     findings = split_many_times(executor=executor)
-    assert findings.faults + findings.weaknesses == []
+    assert findings.faults == []
+    assert "the executor failed" in findings.result.warnings[0]
     assert findings.result.closed
 
 

@@ -1,11 +1,14 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import pyomo_fov as fov
+from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._core.vertices import Vertices
 from pyomo_fov._questions.explicit import Optimum
+from pyomo_fov._questions.sensitivity import Sensitivity
 from tests.frontends.models import solved
 
 PLANT = [[1, 0.5], [0, 1]], [0.125, 0.5], 1, 0.5, 2, -1, 1
@@ -104,7 +107,8 @@ def test_the_laws_cover_the_set_and_give_the_optimum(seed):
         "q_x": rng.normal(size=(3, 3)),
     }
     box = fov.Box([-2 * unit] * 3, 2 * unit)
-    laws = list(Optimum(fov.qp(**data, l=-unit, u=0), box).laws(Vertices.of(box)))
+    sensitivity = Sensitivity(fov.qp(**data, l=-unit, u=0), box, np.arange(3), NEVER)
+    laws = [law for law, *_ in Optimum(sensitivity, box).cells(Vertices.of(box))]
     for x in rng.uniform(-2, 2, (10, 3)):
         point = np.append(1, unit * x)
         holding = [law.z @ point / unit for law in laws if (law.rows @ point <= law.slack).all()]
@@ -145,3 +149,49 @@ def test_cuts_through_vertices_leave_only_vertices():
     diamond = fov.Polyhedron(signs, np.ones(16), lower=-1, upper=1)
     found = Vertices.of(diamond).points[:, 1:].round(9).tolist()
     assert sorted(found) == sorted(np.vstack([np.eye(4), -np.eye(4)]).tolist())
+
+
+@pytest.mark.parametrize(("centre", "tilt"), [(1e6, 1e-6), (1e3, 1e-9), (0, 1e-13)])
+def test_nearly_parallel_rows_give_no_false_bound(centre, tilt):
+    """Together the rows force `z[0] <= 0`, which ADMM takes very long to see."""
+    rows = {"A": [[0, 1], [-tilt, 1]], "l": [None, 5 - centre], "u": [5 - centre, None]}
+    moves = {"q_x": [[-1], [0]], "l_x": [[0], [1]], "u_x": [[1], [0]]}
+    problem = fov.admm(
+        fov.qp(np.eye(2), [centre + 0.5, 0], **rows, **moves), fov.Box(centre - 1, centre + 1)
+    )
+    try:
+        upper = fov.verify_distance(problem, 0, 40, tolerance=0.05)[40].upper
+    except fov.ProblemError:
+        upper = np.inf
+    assert upper >= problem.run([centre + 1], 40)[0][-1][0][0] > 0.4
+
+
+@pytest.mark.parametrize(("variable", "exact"), [(0, 2.5), (1, 1.5)])
+def test_a_soft_limit_and_its_slack_have_a_distance(variable, exact):
+    """At `x = 3` the optimum of `(z - x)^2 / 2 + max(z - 1, 0) / 2` is 2.5, with the slack 1.5."""
+    rows = {"A": [[1, -1]], "u": 1, "z_min": [None, 0]}
+    family = fov.qp(np.diag([1.0, 0]), [0, 0.5], q_x=[[-1], [0]], **rows)
+    resting = fov.VerificationProblem(lambda z, x, k: z, fov.Box(0, 3), np.zeros(2))
+    (certificate,) = fov.verify_distance(resting, variable, 1, family=family)
+    assert exact - 1e-4 < certificate.lower <= exact <= certificate.upper < exact + 1e-4
+
+
+def test_an_equality_that_repeats_exactly_is_left_out():
+    twice = fov.qp(TIED.P, A=[[1, 1, -1], [3, 3, -3]], l=0, u=0, q_x=TIED.q_x, z_max=0.5)
+    assert fov.verify_distance(fov.admm(twice, X), None, 2).closed
+
+
+def test_a_distance_is_resumed_and_checked():
+    problem = fov.osqp(INPUTS, X)
+    earlier = fov.verify_distance(problem, "u[0]", 2)
+    later = fov.verify_distance(problem, 0, 3, resume=earlier, time_limit=0)
+    assert [c.upper for c in later] == [earlier[1].upper, earlier[2].upper, np.inf]
+    with pytest.raises(fov.ProblemError, match="different problem or question"):
+        fov.verify_distance(problem, 1, 3, resume=earlier)
+    assert fov.check(problem, earlier, solver="highs").confirmed == (1, 2)
+    for change in (
+        {"upper": 0.5 * earlier[2].lower, "lower": 0.0},
+        {"lower": 0.99 * earlier[2].lower},
+    ):
+        forged = replace(earlier, certificates=(earlier[1], replace(earlier[2], **change)))
+        assert not fov.check(problem, forged)

@@ -34,9 +34,9 @@ class Case:
         return f"seed {self.seed} ({self.kind}, {self.edge}, K={self.iterations})"
 
 
-def make_case(seed, unit=1.0):
+def make_case(seed, unit=1.0, edge=None):
     """Return a problem with its exact answer. `unit` multiplies every length in it."""
-    draw = Draw(seed, EDGES[seed % len(EDGES)], unit)
+    draw = Draw(seed, edge or EDGES[seed % len(EDGES)], unit)
     size = draw.pick(5, 6, 7) if draw.edge == "many inputs" else draw.pick(1, 2, 2, 3, 3, 4)
     iterations = draw.pick(2, 3, 4, 5, 6, 8 if size > 2 else 12)
     make = draw.pick(_network, _network, _network, _contraction, _built_in, _built_in, _built_in)

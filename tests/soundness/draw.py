@@ -18,6 +18,8 @@ EDGES = (
     "mixed units",
     "tiny residual",
     "many inputs",
+    "far from zero",
+    "ill-conditioned",
 )
 
 
@@ -50,6 +52,8 @@ class Draw:
         matrix = self.numbers(rows, columns)
         if self.edge == "rank deficient":
             matrix = self.numbers(rows, 1) * matrix[:1]
+        if self.edge == "ill-conditioned":
+            matrix = self.numbers(rows, 1) * matrix[:1] + self.pick(1e-4, 1e-8) * matrix
         if self.edge == "zero rows":
             matrix[self.rng.integers(rows)] = 0
             matrix *= self.rng.random(matrix.shape) < 0.8
@@ -81,6 +85,8 @@ class Draw:
             radius[self.rng.integers(size)] = 0
         if self.edge == "on a breakpoint":
             centre = radius * self.pick(0, 1)
+        if self.edge == "far from zero":
+            centre = centre * self.pick(1e3, 1e7)
         by_rows = self.chance(0.35)
         if self.edge == "single point" and not by_rows:
             radius[:] = 0

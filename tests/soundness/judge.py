@@ -14,11 +14,15 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 import pyomo_fov as fov
 from pyomo_fov._search.ledger import Ledger
 from pyomo_fov._search.settings import TECHNIQUES
+from pyomo_fov._workers import isolation
 from tests.soundness import oracle
 from tests.soundness.cases import make_case
 from tests.soundness.cells import ROUNDING
+from tests.soundness.distance_judge import judge_distance
 from tests.soundness.long_cases import make_long_case
 from tests.soundness.long_judge import LONG_WAYS
+from tests.soundness.model_judge import judge_cvxpy, judge_pyomo
+from tests.soundness.question_judge import QUESTION_WAYS
 
 # All relative to the terms that a residual is summed from.
 _ORACLE_ERROR = 64 * ROUNDING
@@ -29,6 +33,13 @@ _WATCHDOG_SECONDS = 3
 # These ways cost the most, so they get fewer cases and fewer iterations.
 _BY_SOLVER = ("obbt", "milp", "paper", "vanilla", "block")
 _SOLVER_ITERATIONS = 4
+_TOO_FINE_FOR_A_SOLVER = (
+    "small units",
+    "mixed units",
+    "tiny residual",
+    "far from zero",
+    "ill-conditioned",
+)
 
 
 def _only(*techniques, **options):
@@ -61,6 +72,9 @@ for _solver, _module in (("gurobi", "gurobipy"), ("scip", "pyscipopt")):
         WAYS[f"milp on {_solver}"] = _only("milp", solver=_solver)
         WAYS[f"paper on {_solver}"] = {"strategy": "paper", "solver": _solver}
 
+_BY_SEED = {"distance": judge_distance, "from_cvxpy": judge_cvxpy, "from_pyomo": judge_pyomo}
+OTHER_WAYS = LONG_WAYS | QUESTION_WAYS | _BY_SEED  # each yields the faults that it finds
+
 
 @dataclass
 class Findings:
@@ -75,22 +89,29 @@ class Findings:
 def judge_seed(ways, seed):
     """Return `(way, the case's name, findings)` for each of the ways, or for the seed's own."""
     urn = [way for way in WAYS for _ in range(1 if way.startswith(_BY_SOLVER) else 5)]
-    urn += 2 * list(LONG_WAYS)
+    urn += 2 * list(OTHER_WAYS)
     ways = ways or [urn[np.random.default_rng([seed, 2]).integers(len(urn))]]
-    cases = [(make_long_case if way in LONG_WAYS else make_case)(seed) for way in ways]
+    cases = [_case_for(way, seed) for way in ways]
     return [(way, str(case), judge(case, way)) for way, case in zip(ways, cases, strict=True)]
+
+
+def _case_for(way, seed):
+    if way in _BY_SEED:
+        return seed
+    return make_long_case(seed) if way in LONG_WAYS else make_case(seed)
 
 
 def judge(case, way, **options):
     findings, began = Findings(), time.process_time()
     try:
-        with warnings.catch_warnings():
+        # The solvers run in this process, where every bound that they claim is seen.
+        with warnings.catch_warnings(), mock.patch.object(isolation, "_is_expendable", True):
             warnings.simplefilter("error", RuntimeWarning)
             warnings.simplefilter("ignore", fov.VerificationWarning)
             if way.startswith(_BY_SOLVER):
                 case = case.first(_SOLVER_ITERATIONS)
-            if way in LONG_WAYS:
-                findings.faults += LONG_WAYS[way](case)
+            if way in OTHER_WAYS:
+                findings.faults += OTHER_WAYS[way](case)
             elif way == "block":
                 _judge_block(case, findings)
             elif way == "later bound":
@@ -204,7 +225,7 @@ def _judge_block(case, findings):
     """Maximise the block's norm as a user would, where a solver's tolerances can resolve it."""
     K = case.iterations
     exact, size = float(case.truth.norms[K - 1]), float(case.truth.size[K - 1].max())
-    if case.edge in ("small units", "mixed units", "tiny residual") or not size < 1e8:
+    if case.edge in _TOO_FINE_FOR_A_SOLVER or not size < 1e8:
         return
     model = pyo.ConcreteModel()
     model.vp = fov.VerificationBlock()

@@ -7,11 +7,11 @@ from tests.soundness.draw import EDGES
 from tests.soundness.judge import WAYS, judge
 
 ONCE_FAULTY = {
-    "a set whose rows pin an entry was refused as too thin": (759, "auto"),
-    "another such set": (806, "auto"),
-    "a witness within the rows' tolerance beat an exact LP bound": (73, "paper"),
-    "a set in mixed units was refused as empty": (361, "auto"),
-    "a set whose rows meet in one point was refused": (2038, "auto"),
+    "a set whose rows pin an entry was refused as too thin": (759, "rank deficient", "auto"),
+    "another such set": (806, "none", "auto"),
+    "a witness within the rows' tolerance beat an exact LP bound": (73, "large units", "paper"),
+    "a set in mixed units was refused as empty": (361, "mixed units", "auto"),
+    "a set whose rows meet in one point was refused": (2038, "mixed units", "auto"),
 }
 
 
@@ -26,7 +26,7 @@ def test_every_way_is_right(seed, way):
     assert judge(make_case(seed), way, time_limit=1).faults == []
 
 
-@pytest.mark.parametrize(("seed", "way"), ONCE_FAULTY.values(), ids=ONCE_FAULTY)
-def test_a_case_that_once_showed_a_fault(seed, way):
-    findings = judge(make_case(seed), way, time_limit=None)
+@pytest.mark.parametrize(("seed", "edge", "way"), ONCE_FAULTY.values(), ids=ONCE_FAULTY)
+def test_a_case_that_once_showed_a_fault(seed, edge, way):
+    findings = judge(make_case(seed, edge=edge), way, time_limit=None)
     assert findings.faults + findings.weaknesses == []

@@ -1,0 +1,208 @@
+"""Bound a QP's solutions and multipliers, from points that are strictly feasible on both sides.
+
+Let `(z°, y°)` meet the linear optimality conditions, with slacks `s° > 0` and multipliers `y° > 0`.
+The conditions are monotone, so any solution `(z, y)`, with its slacks `s`, has
+
+    (z - z°)'P(z - z°) + y's° + y°'s <= y°'s°.
+
+Such points form a convex set together with `x`, so one for each vertex serves all parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._bounds.inverses import right_inverse_sizes, whitening
+from pyomo_fov._bounds.squares import Form
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.sets import Box, Polyhedron
+from pyomo_fov._core.vertices import TooManyVertices, Vertices
+from pyomo_fov._graph.linear import Linear
+from pyomo_fov._problems.one_sided import OneSided
+
+VERTICES_NOTE = (
+    "The bound on the QP's multipliers rests on the vertices of the parameter set, which were "
+    "listed in floating point with no bound on their rounding."
+)
+
+_DRIFT = 0.1  # a change in the data may move each slack and multiplier of the point by this share
+_NEWTON_STEPS = 80
+_BATCH_ENTRIES = 2_000_000
+_PILOTS = 8
+_BARRIERS = 10.0 ** -np.arange(-1, 7)
+
+
+@dataclass(frozen=True, eq=False)
+class Interior:
+    """What holds for each solution, also of a QP whose data are off by an amount that is `covered`.
+
+    Attributes:
+        gap, slacks: The multipliers of `G` obey `slacks @ y <= gap`.
+        z: Holds the solutions.
+        notes: What this rests on besides a proof.
+    """
+
+    gap: float
+    slacks: Array
+    z: Interval
+    notes: tuple[str, ...]
+    _form: OneSided
+    _to_drift: Array  # from errors in the cost and the equalities, to shares of `y°` and `s°`
+    _own_drift: Array
+
+    def covers(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> np.ndarray:
+        """Say, for each column of errors, whether the bounds hold."""
+        drift = self._own_drift[:, None] + self._to_drift @ np.vstack([of_cost, of_equalities])
+        drift[: len(self.slacks)] += of_limits / self.slacks[:, None]
+        return drift.max(axis=0) <= _DRIFT
+
+    def multipliers(self, rows: int, parameters: Polyhedron) -> Interval:
+        """Return ranges for the multipliers of the family's first rows."""
+        form, most = self._form, self.gap / self.slacks
+        lower, upper = np.zeros((2, max(rows, 1 + np.append(form.rows, form.equal).max(initial=0))))
+        upper[form.rows[form.signs > 0]] = most[form.signs > 0]
+        lower[form.rows[form.signs < 0]] = -most[form.signs < 0]
+        sizes = np.append(1.0, np.maximum(-parameters.lower, parameters.upper))
+        pull = np.abs(form.P) @ self.z.magnitude + np.abs(form.q) @ sizes + np.abs(form.G.T) @ most
+        inverse = right_inverse_sizes(form.E)
+        upper[form.equal] = np.inf if inverse is None else 1.001 * inverse.T @ pull
+        lower[form.equal] = -upper[form.equal]
+        return Interval(lower[:rows], upper[:rows])
+
+
+def interior_of(form: OneSided, parameters: Polyhedron, deadline: Deadline) -> Interior | None:
+    """Return None if some parameter leaves no room, or the solutions may be unbounded."""
+    with np.errstate(all="ignore"):
+        for corners, notes in _corners(parameters):
+            pilots = corners[:, np.random.default_rng(0).permutation(corners.shape[1])[:_PILOTS]]
+            barrier = _best_barrier(form, pilots, notes, deadline)
+            if barrier and (found := _at(form, corners, barrier, notes, deadline)):
+                return found
+    return None
+
+
+def _corners(parameters: Polyhedron) -> Iterator[tuple[Array, tuple[str, ...]]]:
+    try:
+        yield Vertices.of(Box(parameters.lower, parameters.upper)).points.T, ()
+        if not parameters.is_box:
+            yield Vertices.of(parameters).points.T, (VERTICES_NOTE,)
+    except TooManyVertices:
+        return
+
+
+def _best_barrier(
+    form: OneSided, corners: Array, notes: tuple[str, ...], deadline: Deadline
+) -> float:
+    lengths = np.linalg.norm(form.G, axis=1)
+    size = _size(form, corners)
+    cost = np.abs(form.q @ corners).max() * size + np.abs(form.P).max() * size**2 or 1.0
+    best, least = 0.0, np.inf
+    for barrier in cost * _BARRIERS:
+        if found := _at(form, corners, barrier, notes, deadline):
+            if (worst := found.gap * (lengths / found.slacks).max(initial=0.0)) > 0.8 * least:
+                break
+            best, least = barrier, worst or -1.0
+    return best
+
+
+def _size(form: OneSided, corners: Array) -> float:
+    """Guess how large `z` is."""
+    limits = np.abs(np.vstack([form.h, form.e]) @ corners).max(axis=1)
+    limits /= np.linalg.norm(np.vstack([form.G, form.E]), axis=1)
+    if limits.any():
+        return float(np.median(limits[limits > 0]))
+    return float(np.abs(form.q @ corners).max() / (np.abs(form.P).max() or 1.0)) or 1.0
+
+
+def _at(
+    form: OneSided, corners: Array, barrier: float, notes: tuple[str, ...], deadline: Deadline
+) -> Interior | None:
+    (m, n), found = form.G.shape, []
+    batches = 1 + corners.shape[1] * (n + len(form.E)) * (n + m) // _BATCH_ENTRIES
+    for batch in np.array_split(corners, min(batches, corners.shape[1]), axis=1):
+        if (point := _central(form, batch, barrier, _size(form, corners), deadline)) is None:
+            return None
+        found.append(np.vstack([batch, *point]))
+    return _checked(form, np.hstack(found), notes)
+
+
+def _central(
+    form: OneSided, corners: Array, barrier: float, size: float, deadline: Deadline
+) -> tuple[Array, ...] | None:
+    """Propose `(z, y, multipliers of E)` with `y s` near the barrier, by Newton's method."""
+    P, G, E, n = form.P, form.G, form.E, len(form.P)
+    q, e, h = (corners.T @ part.T for part in (form.q, form.e, form.h))
+    z, s = np.zeros_like(q), np.abs(h) + size * np.linalg.norm(G, axis=1)
+    y, system = (
+        barrier / s,
+        np.tile(np.block([[P, E.T], [E, np.zeros((len(E), len(E)))]]), (len(q), 1, 1)),
+    )
+    for _ in range(_NEWTON_STEPS):
+        excess = z @ G.T + s - h
+        system[:, :n, :n] = P + (G.T * (y / s)[:, None]) @ G
+        sides = np.hstack([-z @ P - q - ((barrier + y * excess) / s) @ G, e - z @ E.T])
+        try:
+            dz, of_E = np.hsplit(np.linalg.solve(system, sides[..., None])[..., 0], [n])
+        except np.linalg.LinAlgError:
+            return None
+        ds = -excess - dz @ G.T
+        dy = (barrier - y * ds) / s - y
+        worst = np.maximum(-ds / s, -dy / y).max(axis=1, initial=0.0, keepdims=True)
+        step = 0.9 / np.maximum(worst, 0.9)
+        z, s, y = z + step * dz, s + step * ds, y + step * dy
+        if (worst < 0.2).all() and (y * s < 2 * barrier).all():
+            return z.T, y.T, of_E.T
+        if deadline.passed or not np.isfinite(worst).all():
+            break
+    return None
+
+
+def _checked(form: OneSided, points: Array, notes: tuple[str, ...]) -> Interior | None:
+    """Each column is `(1, x, z, y, multipliers of E)`, and only nearly meets the equations."""
+    P, G, E, (m, n), head = form.P, form.G, form.E, form.G.shape, form.q.shape[1]
+    equations = np.block([[form.q, P, G.T, E.T], [-form.e, E, np.zeros((len(E), m + len(E)))]])
+    defects = Linear.exact(points).mapped(equations)
+    s = Linear.exact(points[: head + n]).mapped(np.c_[form.h, -G])
+    z, y = points[head : head + n], points[head + n : head + n + m]
+    least_s, least_y = (s.matrix - s.error).min(axis=1), y.min(axis=1)
+    if not ((least_s > 0).all() and (least_y > 0).all()):
+        return None
+    gap = (1 + _DRIFT) ** 2 * float(y.max(axis=1) @ (s.matrix + s.error).max(axis=1))
+    if (reach := _reach(form, least_y, gap or 1.0)) is None:
+        return None
+    # An exact point lies near each, as the equations can be solved for any right-hand side.
+    of_z = np.fmin(reach, 1 / np.linalg.norm(G / least_s[:, None], axis=0))
+    of_E = (gap or 1.0) / np.linalg.norm(E * of_z, axis=1)
+    repair = right_inverse_sizes(equations[:, head:] * np.concatenate([of_z, least_y, of_E]))
+    if repair is None:
+        return None
+    to_z = of_z[:, None] * repair[:n]
+    slacks = (1 - _DRIFT) * least_s
+    to_drift = np.vstack(
+        [np.abs(G) @ to_z / slacks[:, None], repair[n : n + m], to_z / reach[:, None]]
+    )
+    own = to_drift @ (np.abs(defects.matrix) + defects.error).max(axis=1)
+    if not (own < _DRIFT / 2).all():
+        return None
+    ranges = Interval(z.min(axis=1) - (1 + _DRIFT) * reach, z.max(axis=1) + (1 + _DRIFT) * reach)
+    return Interior(gap, slacks, ranges, notes, form, to_drift, own)
+
+
+def _reach(form: OneSided, least_y: Array, gap: float) -> Array | None:
+    """Bound each `|z - z°|`. Both `y° s` and `y° s°` sum to at most the gap."""
+    rows = Linear.exact(form.G).scaled(np.multiply, (1 - _DRIFT) * least_y[:, None] / gap)
+    cost = Form(form.P / gap, EPSILON * np.abs(form.P / gap))
+    confined = Form.sum([(1, cost), (0.5, Form.square(rows))])
+    units = np.sqrt(confined.matrix.diagonal())
+    units[units == 0] = units.max() or 1.0
+    equalities = Linear.exact(form.E).scaled(
+        np.divide, linalg.norm(form.E / units, axis=1)[:, None]
+    )
+    T = whitening(Form.sum([(1, confined), (1, Form.square(equalities))]))
+    return None if T is None else 1.42 * np.linalg.norm(T, axis=1)
