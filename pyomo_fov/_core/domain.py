@@ -38,6 +38,12 @@ class Domain:
         """How many entries are not fixed by their limits."""
         return int(np.count_nonzero(self.region.lower < self.region.upper))
 
+    @property
+    def affordable(self) -> int:
+        """How many points can be drawn and moved into the set in about a tenth of a second."""
+        rows = len(self.region.b_ub) + len(self.region.b_eq)
+        return max(8, int(1e7 / (1 + rows * (50 + self.region.size))))
+
     def retract(self, points: Array) -> Array:
         """Move each point into the set. A point that is in it stays where it is."""
         points = self._clipped(points)
@@ -68,7 +74,7 @@ class Domain:
         if self.region.is_box:
             return points
         found = np.zeros((self._frame.directions.shape[1], 0))
-        for _ in range(_MOST_REJECTED // max(count, 1) + 1):
+        for _ in range(min(_MOST_REJECTED, 2000 * self.affordable) // max(count, 1) + 1):
             found = np.hstack([found, self._frame.accepted(rng, self.region, self.centre, count)])
             if found.shape[1] >= count:
                 break
@@ -159,14 +165,17 @@ class _Frame:
         at = np.zeros((self.directions.shape[1], count))
         if not at.size:
             return at
-        # Lines follow the shape of the set, or the walk would stay put in a thin one.
-        shape = np.linalg.pinv(self._normals / np.maximum(self._room, _NEGLIGIBLE)[:, None])
         for _ in range(_MOST_STEPS):
-            heading = shape @ rng.normal(size=(len(self._room), count))
+            heading = self._shape @ rng.normal(size=(len(self._room), count))
             heading /= np.linalg.norm(heading, axis=0)
             ahead, behind = (self._reach(at, way).min(axis=0) for way in (heading, -heading))
             at += rng.uniform(-behind, ahead) * heading
         return at
+
+    @cached_property
+    def _shape(self) -> Array:
+        """Lines follow the shape of the set, or a walk would stay put in a thin one."""
+        return np.linalg.pinv(self._normals / np.maximum(self._room, _NEGLIGIBLE)[:, None])
 
     def accepted(
         self, rng: np.random.Generator, box: Polyhedron, centre: Array, count: int

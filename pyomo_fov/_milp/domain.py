@@ -12,17 +12,16 @@ from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.domain import Domain, coupled_entries, faces
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.projection import nearest
 from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._milp.rough_domain import NO_LIMIT, projected, rough_domain
 from pyomo_fov._workers.isolation import OutOfTime, isolated
 
 if TYPE_CHECKING:
     from pyomo_fov._milp.set_lp import SetLp
 
 _TRIAL_RADII = (1e1, 1e4, 1e7, 1e10)  # as multiples of what the rows suggest
-_NO_LIMIT = 1e40
 _MOST_ZOOMS = 8
 _FLAT = 1e-7  # a row whose slack is at most this share of its range counts as an equality
 _VANISHED = 1e-50
@@ -36,7 +35,7 @@ def analyse(
     if polyhedron.is_box:
         return Domain.of_box(polyhedron)
     importlib.import_module("pyomo_fov._milp.set_lp")  # once, and not again in each copy
-    plain = _without_lps(polyhedron) if deadline.remaining < np.inf else None
+    plain = rough_domain(polyhedron) if deadline.remaining < np.inf else None
     seconds = max((_SHARE_IF_OPTIONAL if plain else 1) * deadline.remaining, _LEAST_SECONDS)
     with suppress(OutOfTime):
         return isolated(lambda: _by_lps(polyhedron, field), Deadline(seconds))
@@ -46,36 +45,6 @@ def analyse(
         f"{field}: time_limit passed before the set's extent was found; raise it, or give the set "
         "a finite lower and upper"
     )
-
-
-def _without_lps(polyhedron: Polyhedron) -> Domain | None:
-    """Keep the set's own limits, if they are finite and a point well inside is easy to find."""
-    A, b = inequalities(polyhedron)
-    single = np.count_nonzero(A, axis=1) == 1
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = b[single, None] / A[single]
-        ratios += 4 * ROW_TOLERANCE * np.abs(ratios) * np.sign(A[single])
-    lower = np.fmax(polyhedron.lower, ratios.max(axis=0, where=A[single] < 0, initial=-np.inf))
-    upper = np.fmin(polyhedron.upper, ratios.min(axis=0, where=A[single] > 0, initial=np.inf))
-    if not ((lower <= upper) & (upper - lower < _NO_LIMIT)).all():
-        return None
-    rows = polyhedron.A_ub, polyhedron.b_ub, polyhedron.A_eq, polyhedron.b_eq
-    region, middle, radius = (
-        Polyhedron(*rows, lower, upper),
-        (lower + upper) / 2,
-        (upper - lower) / 2,
-    )
-    A, b = faces(region)
-    tight = ~(A * radius).any(axis=1)
-    tight[len(region.b_ub) :][: 2 * len(region.b_eq)] = True
-    reach = np.abs(A) @ radius + 1e-300
-    for room in (0.1, 1e-3):
-        wanted = np.c_[b - A @ middle - np.where(tight, -1e-9, room) * reach, -A * radius]
-        if (point := nearest(wanted / reach[:, None], 0 * middle)) is not None:
-            centre = _projected(middle + radius * point, region, A[tight], b[tight], radius)
-            if region.contains(centre):
-                return Domain(region, centre, tight)
-    return None
 
 
 def _by_lps(polyhedron: Polyhedron, field: str) -> Domain:
@@ -121,7 +90,7 @@ def _bounding_box(region: Polyhedron, field: str) -> tuple[SetLp, Array]:
     from pyomo_fov._milp.set_lp import SetLp
 
     limits = np.array([region.lower, region.upper])
-    missing = np.abs(limits) > _NO_LIMIT
+    missing = np.abs(limits) > NO_LIMIT
     sizes = _suggested_sizes(region, np.where(missing, 0.0, limits), missing.any(axis=0))
     fault = "is empty: no point meets all its rows and limits"
     for radius in np.outer(_TRIAL_RADII, sizes):
@@ -154,7 +123,7 @@ def _suggested_sizes(region: Polyhedron, limits: Array, unknown: Mask) -> Array:
         terms = np.maximum(b, (A * sizes).max(axis=1))[:, None]
         implied = np.divide(terms, A, out=np.zeros_like(A), where=A > 0).max(axis=0)
         sizes = np.where(unknown, np.maximum(sizes, implied), sizes)
-    return np.minimum(np.where(sizes > 0, sizes, sizes.max() or 1.0), _NO_LIMIT)
+    return np.minimum(np.where(sizes > 0, sizes, sizes.max() or 1.0), NO_LIMIT)
 
 
 def _extent(lp: SetLp, region: Polyhedron) -> tuple[Array, Array, Array]:
@@ -182,20 +151,10 @@ def _settled(centre: Array, region: Polyhedron, tight: Mask, width: Array, field
     for scale in (width, (width > 0) / np.where(weight > 0, weight, 1.0)):
         point, met = centre, tight.copy()
         for _ in range(len(centre) + 1):
-            point = _projected(point, region, A[met], b[met], scale)
+            point = projected(point, region, A[met], b[met], scale)
             if region.contains(point):
                 return point
             met |= A @ point > b
     if region.contains(centre):
         return centre
     raise ProblemError(f"{field}: the set is empty, or too thin for a point in it to be found")
-
-
-def _projected(point: Array, region: Polyhedron, A: Array, b: Array, scale: Array) -> Array:
-    """Return the nearest point with `A @ x == b`, where each entry moves in units of `scale`."""
-    size = np.abs(A) @ scale
-    weights = 1 / np.where(size > 0, size, 1.0)
-    inverse = scale[:, None] * np.linalg.pinv(weights[:, None] * A * scale, rcond=1e-10) * weights
-    for _ in range(3):
-        point = np.clip(point + inverse @ (b - A @ point), region.lower, region.upper)
-    return point

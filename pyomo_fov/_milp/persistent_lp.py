@@ -10,7 +10,10 @@ from pyomo_fov._milp.interface import as_solver_error, new_interface, solve_with
 
 # Primal simplex suits a new objective. Dual is more robust, and presolve can call a row that nearly
 # repeats a bound infeasible.
-_ATTEMPTS = {"simplex_strategy": 4, "presolve": "choose"}, {"simplex_strategy": 1, "presolve": "off"}
+_ATTEMPTS = (
+    {"simplex_strategy": 4, "presolve": "choose"},
+    {"simplex_strategy": 1, "presolve": "off"},
+)
 
 
 class PersistentLp:

@@ -28,6 +28,7 @@ def search_witnesses(
     Stop after `rounds`, or once `patience` rounds in a row have gained next to nothing.
     """
     count = int(np.clip(_SIGNALS_PER_ROUND // ledger.reached.size, *_POPULATION))
+    count = min(count, domain.affordable)
     fresh = [corners(domain, rng, count), domain.sample(rng, count // 2 + 1)]
     points = np.hstack([np.unique(ledger.witnesses, axis=0)[:count].T, *fresh])
     idle = 0

@@ -82,6 +82,7 @@ class Tails:
     def condensed(self) -> Tails:
         """Cover the parts that share a rate by one tail."""
         keys, group = np.unique(np.c_[self.rate, self.last], axis=0, return_inverse=True)
+        group = group.ravel()  # NumPy 2.0.0 returns a column
         start, level, floor = np.zeros((3, len(keys)))
         np.maximum.at(start, group, self.start)
         np.maximum.at(floor, group, self.floor)

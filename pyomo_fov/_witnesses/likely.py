@@ -128,7 +128,7 @@ class Sampling:
                 if self._recording.script(1).repeats
                 else FIRST_HORIZON
             )
-        points = self._domain.sample(self._rng(1), self._batch)
+        points = self._domain.sample(self._rng(1), min(self._batch, self._domain.affordable))
         horizon = min(max(FIRST_HORIZON, len(reached)), self._last)
         outcome = run_out(
             self._script(horizon, deadline), points, horizon, self._tolerance, 0, deadline

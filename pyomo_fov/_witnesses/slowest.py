@@ -135,6 +135,7 @@ def _search_round(
 ) -> tuple[_Line, Outcome]:
     rng, deadline, script = np.random.default_rng(seed), Deadline(seconds), task.script
     count = int(np.clip(_SECONDS_PER_ITERATION / script.cost, *_BATCH))
+    count = min(count, task.domain.affordable)
     brood, patience = _brood(task, line, rng, count), _PATIENCE * max(task.needed, FIRST_HORIZON)
     outcome = run_out(script, brood, task.horizon, task.tolerance, patience, deadline)
 

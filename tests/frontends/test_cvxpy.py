@@ -69,6 +69,7 @@ def test_the_family_has_the_optimum_that_cvxpy_finds(name):
 
 
 def test_signs_and_bounds_of_variables():
+    pytest.importorskip("cvxpy", "1.9")  # for a parameter in a bound
     p = cp.Parameter(name="p")
     a, b = cp.Variable(2, nonneg=True), cp.Variable(2, bounds=[np.array([-1, -np.inf]), 3])
     c = cp.Variable(bounds=[p, 4])

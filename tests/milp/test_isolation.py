@@ -129,7 +129,7 @@ def test_a_missing_licence_is_an_error(monkeypatch):
 
 
 @on_linux
-def test_a_polyhedron_whose_lps_take_too_long_keeps_its_own_limits(monkeypatch):
+def test_a_polyhedron_whose_lps_take_too_long_gets_a_rough_box(monkeypatch):
     monkeypatch.setattr(highspy.Highs, "run", lambda _: time.sleep(3600))
     rows = {"A_ub": [[1, 1], [-1, 0], [0, -1]], "b_ub": [1, 0, 0]}
 
@@ -140,5 +140,7 @@ def test_a_polyhedron_whose_lps_take_too_long_keeps_its_own_limits(monkeypatch):
         return fov.verify(problem, 1, time_limit=0)
 
     assert 0 < verify(upper=2)[1].lower <= 1 <= verify(upper=2)[1].upper
+    assert 0 < verify()[1].lower <= 1 <= verify()[1].upper < np.inf
+    rows["A_ub"][0] = [1, 0]
     with pytest.raises(fov.ProblemError, match="time_limit passed before"):
         verify()

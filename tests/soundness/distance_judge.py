@@ -20,7 +20,8 @@ def rational_optimum(family, x):
         for side, motion in ((qp.l, qp.l_x), (qp.u, qp.u_x))
     )
     choices = [
-        [0] + [-1] * bool(l > -np.inf) + [1] * bool(u < np.inf) for l, u in zip(lower, upper, strict=True)
+        [0] + [-1] * bool(l > -np.inf) + [1] * bool(u < np.inf)
+        for l, u in zip(lower, upper, strict=True)
     ]
     for signs in map(np.array, sorted(product(*choices), key=np.count_nonzero)):
         held = np.flatnonzero(signs)
