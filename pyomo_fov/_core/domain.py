@@ -175,7 +175,9 @@ class _Frame:
     @cached_property
     def _shape(self) -> Array:
         """Lines follow the shape of the set, or a walk would stay put in a thin one."""
-        return np.linalg.pinv(self._normals / np.maximum(self._room, _NEGLIGIBLE)[:, None])
+        return np.linalg.pinv(self._normals / np.maximum(self._room, _NEGLIGIBLE)[:, None]).astype(
+            float
+        )
 
     def accepted(
         self, rng: np.random.Generator, box: Polyhedron, centre: Array, count: int
