@@ -7,7 +7,7 @@ from ._algorithms.pdhg import pdhg
 from ._core.errors import NonlinearError, ProblemError, SolverError, VerificationWarning
 from ._core.outlook import Likely
 from ._core.rate import Rate
-from ._core.result import Certificate, Result
+from ._core.result import Certificate, Result, Solve
 from ._core.sets import Box, Polyhedron
 from ._files.problem_file import load
 from ._files.result_file import load_answer, load_result, save_result
@@ -34,6 +34,8 @@ from ._report.spreadsheet import save_csv
 from ._search.verify import verify
 from ._theory.later import later_bound
 from ._theory.radius import Radius, radius
+from ._tracking.stages import stage_shift
+from ._witnesses.precision import estimate_error
 
 __version__: str
 
@@ -53,6 +55,7 @@ __all__ = [
     "Radius",
     "Rate",
     "Result",
+    "Solve",
     "SolverError",
     "Tuning",
     "VerificationBlock",
@@ -64,6 +67,7 @@ __all__ = [
     "clip",
     "cone_qp",
     "douglas_rachford",
+    "estimate_error",
     "examples",
     "fast_gradient",
     "find_infeasible",
@@ -96,6 +100,7 @@ __all__ = [
     "solution_at",
     "solve",
     "stack",
+    "stage_shift",
     "steps",
     "tune",
     "verify",

@@ -20,6 +20,7 @@ LAYERS = [
     {"_theory"},
     {"_branching"},
     {"_search"},
+    {"_tracking"},
     {"_questions"},
     {"_frontends", "baselines"},
     {"_report"},

@@ -18,10 +18,11 @@ from pyomo_fov._algorithms.gradient import (
 )
 from pyomo_fov._algorithms.method import Recipe
 from pyomo_fov._algorithms.osqp import osqp
+from pyomo_fov._algorithms.osqp_settings import FURTHER
 from pyomo_fov._algorithms.pdhg import pdhg
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.operations import Vector
-from pyomo_fov._graph.problem import VerificationProblem, parts_of
+from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
 
 _NOT_SETTINGS = ("family", "parameters", "start", "measure", "iterations")
 
@@ -32,11 +33,13 @@ class Algorithm:
 
     function: Callable[..., VerificationProblem]
     parts: tuple[str, ...]
+    further: tuple[str, ...] = ()  # settings that it checks, though they leave the step alone
 
     @property
     def settings(self) -> tuple[str, ...]:
         """The names of the keyword arguments that are this algorithm's own."""
-        names = inspect.signature(self.function).parameters
+        arguments = inspect.signature(self.function).parameters.values()
+        names = (each.name for each in arguments if each.kind != each.VAR_KEYWORD)
         return tuple(name for name in names if name not in _NOT_SETTINGS)
 
 
@@ -51,7 +54,7 @@ ALGORITHMS = {
         Algorithm(douglas_rachford, ("v",)),
         Algorithm(pdhg, ("z", "y")),
         Algorithm(admm, ("z", "v")),
-        Algorithm(osqp, ("z", "y")),
+        Algorithm(osqp, ("z", "y"), FURTHER),
     )
 }
 
@@ -71,7 +74,8 @@ def rebuild(problem: VerificationProblem, **changes: Any) -> VerificationProblem
         "start": recipe.start,
         "iterations": problem.iterations,
     }
-    return algorithm.function(**{**kept, **recipe.settings, **changes})
+    made = algorithm.function(**{**kept, **recipe.settings, **changes})
+    return changed(made, error=problem.error, drift=problem.drift, shift=problem.shift)
 
 
 def primal(state: Any) -> Vector:

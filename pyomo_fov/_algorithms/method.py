@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -30,6 +30,8 @@ class Method:
         rows: The QP whose `l(x)` and `u(x)` the step clips to, if any.
         state: The name and size of each part of the state, in order.
         derived: The parts that a user does not start, as linear functions of those they do.
+        carried: The derived parts that a solver keeps between solves. A start may give them.
+        notes: For the result, given the start.
         start_at: The start that is a fixed point, from a solution `(z, y)` and its `x`.
         penalties: For OSQP, each variable's sigma and each row's rho, in the user's units.
     """
@@ -43,8 +45,19 @@ class Method:
     state: Mapping[str, int]
     start_at: Callable[[Vector, Vector, Vector], tuple[Vector, ...]]
     derived: Mapping[str, Callable[[Mapping[str, Vector]], Vector]] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    carried: tuple[str, ...] = ()
+    notes: Callable[[Mapping[str, Any]], Sequence[str]] = lambda start: ()
     penalties: tuple[Array, Array] | None = None
+
+    @property
+    def started(self) -> dict[str, int]:
+        """The sizes of the parts that the others are derived from."""
+        return {name: size for name, size in self.state.items() if name not in self.derived}
+
+    @property
+    def afresh(self) -> list[str]:
+        """The parts that every solve derives anew, such as a momentum."""
+        return [name for name in self.derived if name not in self.carried]
 
     def completed(self, start: Mapping[str, Vector]) -> Any:
         """Return the whole state, given the parts that a user starts."""
@@ -55,8 +68,10 @@ class Method:
     def problem(
         self, parameters: Polyhedron, start: Any, measure: str, iterations: int | None
     ) -> VerificationProblem:
-        sizes = {name: size for name, size in self.state.items() if name not in self.derived}
-        given = checked_start(start, sizes, parameters.size)
+        sizes = {name: size for name, size in self.state.items() if name not in self.afresh}
+        given = checked_start(start, sizes, parameters.size, optional=self.carried)
+        if given.keys() & self.derived.keys():
+            return self._starting_all(given).problem(parameters, given, measure, iterations)
         step, residual = self.step, self.residual
         crossing_notes: list[str] = []
         if self.rows is not None:
@@ -75,7 +90,7 @@ class Method:
             residual,
             iterations=iterations,
             parameter_names=self.family.parameter_names,
-            notes=(*family_notes, *self.notes, *crossing_notes, *measure_notes),
+            notes=(*family_notes, *self.notes(given), *crossing_notes, *measure_notes),
         )
         settings = MappingProxyType({**self.settings, "measure": measure})
         origin = Recipe(
@@ -83,6 +98,16 @@ class Method:
         )
         object.__setattr__(problem, "_origin", origin)
         return problem
+
+    def _starting_all(self, given: Mapping[str, Any]) -> Method:
+        """Return the method in which the given parts are no longer derived."""
+
+        def start_at(z: Vector, y: Vector, x: Vector) -> tuple[Vector, ...]:
+            start = dict(zip(self.started, self.start_at(z, y, x), strict=True))
+            return tuple(start[n] if n in start else self.derived[n](start) for n in given)
+
+        derived = {name: rule for name, rule in self.derived.items() if name not in given}
+        return replace(self, derived=derived, start_at=start_at)
 
     def _deriving_at_first(self, residual: Residual) -> tuple[Callable[..., Any], Residual]:
         """Fill in the derived parts at `k = 0`: a set given twice would be two free points."""

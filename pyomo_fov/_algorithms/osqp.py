@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pyomo_fov._algorithms.inputs import (
     Family,
-    as_flag,
     as_setting,
     checked_qp,
     require_invertible,
     require_rows,
 )
 from pyomo_fov._algorithms.method import Method
+from pyomo_fov._algorithms.osqp_settings import (
+    EVERY_SOLVE,
+    as_switch,
+    checked_further,
+    required,
+    settings_note,
+)
+from pyomo_fov._algorithms.start import is_zero
 from pyomo_fov._core.arrays import Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.operations import Vector, clip, solve
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._problems.forms import width_range, with_bound_multipliers
-from pyomo_fov._problems.qp import QP, row_label
+from pyomo_fov._problems.qp import AS_CVXPY_PASSES, QP, row_label
 
 # OSQP's own constants
 _RHO_MIN, _RHO_MAX = 1e-6, 1e6
@@ -44,18 +52,21 @@ def osqp(
     start: Any = None,
     measure: str = "kkt",
     iterations: int | None = None,
+    **further: Any,
 ) -> VerificationProblem:
     """OSQP 1.x, iterate for iterate. The residual is the larger of `prim_res` and `dual_res`.
 
     It starts from `(z, y)`, as `warm_start(x=z, y=y)` does. `y` has an entry for each row of `A`,
-    then one for each variable with a finite `z_min` or `z_max`. The problem's `notes` list the
-    solver settings that a certificate holds for.
+    then one for each variable with a finite `z_min` or `z_max`. The start may also give `w`,
+    which is otherwise `Az`. `osqp_settings` returns the settings that a certificate holds for.
 
     Args:
         rho, sigma, alpha, rho_is_vec: As in OSQP.
         scaling: The rounds of Ruiz scaling, as in OSQP, whose own default is 10.
         setup_x: The parameter whose `q` goes to OSQP's `setup`, where it fixes the scaling of
             the cost. The default is zero.
+        further: Any other settings of OSQP. `max_iter` stands for `iterations`. One that cannot
+            be certified is refused.
     """
     qp = checked_qp(family, parameters)
     rows = qp.bounds_as_rows()
@@ -67,8 +78,15 @@ def osqp(
     if not _RHO_MIN <= rho <= _RHO_MAX:
         raise ProblemError(f"rho must be from {_RHO_MIN:g} to {_RHO_MAX:g}, as in OSQP, not {rho}")
     scaling = as_count(scaling, "scaling", _MAX_SCALING, least=0)
-    rho_is_vec = as_flag(rho_is_vec, "rho_is_vec")
+    rho_is_vec = as_switch(rho_is_vec, "rho_is_vec")
     setup_x = as_vector(0.0 if setup_x is None else setup_x, "setup_x", parameters.size)
+    further = checked_further(further, scaling)
+    max_iter = further.pop("max_iter", None)
+    if scaling and qp.q_x.any() and AS_CVXPY_PASSES in qp.notes:
+        raise ProblemError(
+            f"scaling={scaling} cannot be certified for CVXPY's own solve: OSQP would scale the "
+            "cost by whichever q it is set up with. Set scaling to 0"
+        )
 
     # Scaling the data is the same as giving each row its own rho and each variable its own sigma.
     P, A, (m, n) = rows.P, rows.A, rows.A.shape
@@ -96,20 +114,23 @@ def osqp(
         "alpha": alpha,
         "scaling": scaling,
         "rho_is_vec": rho_is_vec,
+        "setup_x": tuple(setup_x.tolist()),
+        **further,
     }
     return Method(
         name="osqp",
         family=qp,
-        settings={**settings, "setup_x": tuple(setup_x.tolist())},
+        settings=settings,
         step=iterate,
         residual=residual,
         rows=rows,
         state={"z": n, "y": m, "w": m},
         derived={"w": lambda start: A @ start["z"]},
+        carried=("w",),
         start_at=lambda z, y, x: (z, with_bound_multipliers(qp, z, y, x)),
         penalties=(sigmas, rhos),
-        notes=_notes(qp, settings, setup_x, measure),
-    ).problem(parameters, start, measure, iterations)
+        notes=lambda given: _notes(qp, settings, given, measure),
+    ).problem(parameters, start, measure, max_iter if iterations is None else iterations)
 
 
 def _ruiz(P: Array, q: Array, A: Array, rounds: int) -> tuple[Array, Array, float]:
@@ -151,13 +172,14 @@ def _row_rhos(rows: QP, parameters: Polyhedron, rho: float, row_scale: Array) ->
     return np.select([free, equal], [_RHO_MIN, _EQUALITY_FACTOR * rho], rho)
 
 
-def _notes(qp: QP, settings: dict[str, Any], setup_x: Array, measure: str) -> list[str]:
-    listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
-    notes = [
-        f"Holds for OSQP 1.x with {listed}, adaptive_rho=False, polishing=False and its direct "
-        "linear solver, with each missing limit passed as inf. Start every solve with "
-        "warm_start(x=z, y=y), or with warm_starting=False for a start at zero."
-    ]
+def _notes(qp: QP, settings: dict[str, Any], start: Mapping[str, Any], measure: str) -> list[str]:
+    notes = [settings_note(required(settings, is_warm=not is_zero(start)))]
+    if "w" in start:
+        notes.append(
+            "Only an earlier solve can leave OSQP with a w of its own: warm_start sets Az."
+        )
+    elif not is_zero(start):
+        notes.append(EVERY_SOLVE)
     if len(qp.bounds_as_rows().A) > len(qp.A):
         notes.append("Give OSQP one more row of A for each variable with a finite limit.")
     two_sided = np.isfinite(qp.l) & np.isfinite(qp.u)
@@ -169,13 +191,12 @@ def _notes(qp: QP, settings: dict[str, Any], setup_x: Array, measure: str) -> li
     if settings["scaling"] and qp.q_x.any():
         notes.append(
             f"OSQP scales the cost by the q that it is set up with: call setup once, with q at "
-            f"x = {setup_x.tolist()}, and pass each later q, l and u to update."
+            f"x = {list(settings['setup_x'])}, and pass each later q, l and u to update."
         )
     if isinstance(measure, str) and measure == "kkt":
-        notes.append(
-            "The bound at K is on max(prim_res, dual_res) after K iterations, with "
-            "scaled_termination=False. With check_dualgap=False and eps_abs above the bound, "
-            "OSQP's termination check passes at max_iter=K, whatever eps_rel is. The duality gap "
-            "check, the infeasibility checks and time_limit are not covered."
-        )
+        notes.append("The bound at K is on max(prim_res, dual_res) after K iterations.")
+    notes.append(
+        "With check_termination above 0, OSQP stops at the first check that passes, and a bound "
+        "at a later K does not describe what it returns. fov.stopping_iteration covers that."
+    )
     return notes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,13 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.sets import Polyhedron
 
 
-def checked_start(start: Any, sizes: Mapping[str, int], parameter_size: int) -> dict[str, Any]:
-    """Return a vector, a set or a function of `x` for each part, in order."""
+def checked_start(
+    start: Any, sizes: Mapping[str, int], parameter_size: int, optional: Collection[str] = ()
+) -> dict[str, Any]:
+    """Return a vector, a set or a function of `x` for each part, in order.
+
+    A part that is left out is zero, or stays left out if it is `optional`.
+    """
     x = np.zeros(parameter_size)
     if callable(start) and isinstance(value := start(x.copy()), tuple):
         start = tuple(_part_of(start, i) for i in range(len(value)))
@@ -29,7 +34,12 @@ def checked_start(start: Any, sizes: Mapping[str, int], parameter_size: int) -> 
     for name in start:
         if name not in sizes:
             raise ProblemError(f"start has no part {name!r}; this algorithm starts from {names}")
-    return {name: _checked(start.get(name), f"start {name}", sizes[name], x) for name in sizes}
+    wanted = [name for name in sizes if name not in optional or start.get(name) is not None]
+    return {name: _checked(start.get(name), f"start {name}", sizes[name], x) for name in wanted}
+
+
+def is_zero(start: Mapping[str, Any]) -> bool:
+    return all(isinstance(part, np.ndarray) and not part.any() for part in start.values())
 
 
 def _part_of(function: Callable[[Any], Any], index: int) -> Callable[[Any], Any]:

@@ -72,9 +72,10 @@ class Forms:
     def magnitude(self) -> Array:
         return np.abs(self.centre) + self.spread()
 
-    def mapped(self, affine: AffineMap, magnitudes: Array) -> Forms:
+    def mapped(self, affine: AffineMap, magnitudes: Array, roundings: float = 1.0) -> Forms:
         """Apply a map, allowing for its rounding on signals of these magnitudes."""
-        return Forms(affine(self.terms), affine.absolute(self.radius) + affine.noise(magnitudes))
+        noise = affine.noise(magnitudes, roundings)
+        return Forms(affine(self.terms), affine.absolute(self.radius) + noise)
 
     def through_slopes(self, least: Array, greatest: Array, size: Array) -> Forms:
         """Multiply by unknown slopes from a range, given a bound on the absolute values."""

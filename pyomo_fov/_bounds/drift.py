@@ -82,7 +82,7 @@ def _by_ball(
     graph: Graph, stage: Stage, inexact: InexactStage, gauge: Gauge, radius: float
 ) -> tuple[float, Array]:
     """Return the radius after a stage, and the drift of its residual."""
-    errors = stage_rounding(stage, inexact.roundings * inexact.magnitudes)
+    errors = stage_rounding(stage, inexact.magnitudes, inexact.roundings)
     of_state, of_residual = np.split(errors, [graph.state_size])
     size = np.array([1.0, _length(gauge, inexact.magnitudes[graph.state_signals]) + radius])
     after = _PAD * gauge.factor * radius + _length(gauge, of_state) + 2 * gauge.noise @ size
@@ -106,18 +106,18 @@ def _by_forms(
     for stage, inexact in zip(graph.stages, run, strict=False):
         signals = Forms.zeros(stage.width, symbols.room, 1)
         signals[graph.state_signals] = state
-        sizes = inexact.roundings * inexact.magnitudes[:, None]
+        sizes = inexact.magnitudes[:, None], inexact.roundings
         for layer, computed in zip(stage.layers, inexact.arguments, strict=True):
-            argument = signals.mapped(layer.argument, sizes)
+            argument = signals.mapped(layer.argument, *sizes)
             distance = argument.magnitude()
             reach = computed.lower[:, None] - distance, computed.upper[:, None] + distance
             least, greatest = slope_range(layer.function, *reach)
             output = argument.through_slopes(least, greatest, distance)
             symbols.absorb(output, least != greatest)
             signals[layer.outputs] = output
-        yield state.magnitude()[:, 0], signals.mapped(stage.residual, sizes).magnitude()[:, 0]
-        fresh = stage.state.noise(sizes)
-        state = signals.mapped(stage.state, sizes)
+        yield state.magnitude()[:, 0], signals.mapped(stage.residual, *sizes).magnitude()[:, 0]
+        fresh = stage.state.noise(*sizes)
+        state = signals.mapped(stage.state, *sizes)
         if symbols.columns > max(_MOST_TERMS, 4 * graph.state_size):
             symbols.merge([state], [state], keep=symbols.columns // 2)
         if state.radius.max() > _GROWTH * fresh.max():

@@ -193,7 +193,4 @@ def _times(vector: Linear, factors: Array) -> Linear:
 
 
 def _applied(affine: AffineMap, signals: Linear) -> Linear:
-    matrix, error = affine.with_error()
-    signals = signals[: affine.width]
-    image = signals.mapped(matrix)
-    return Linear(image.matrix, image.error + error @ (np.abs(signals.matrix) + signals.error))
+    return signals.image(*affine.with_error())

@@ -13,7 +13,6 @@ from pyomo_fov._branching.tube import Goal, Tube
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
-from pyomo_fov._rates.contraction import Contraction
 from pyomo_fov._theory.tails import Tails
 from pyomo_fov._workers.pool import Lost, Pool
 
@@ -32,15 +31,13 @@ class Pieces:
         examined: How many pieces have had a tube.
     """
 
-    def __init__(
-        self, contraction: Contraction, domain: Domain, goal: Goal, deadline: Deadline
-    ) -> None:
-        loop, graph = contraction.loop, contraction.loop.steady.graph
+    def __init__(self, tube: Tube, domain: Domain, goal: Goal, deadline: Deadline) -> None:
+        loop, graph = tube.loop, tube.loop.steady.graph
         effects = np.vstack([loop.state, loop.arguments])[:, 1 : loop.head]
         effects = np.pad(effects, ((0, 0), (0, graph.inputs.size - graph.parameter_size)))
         effects = np.vstack([effects, loop.basis @ graph.start.dense()[:, 1:]])
         self.goal, self.examined, self._next_verdict = goal, 0, 2.0 * _FIRST_VERDICT
-        self._frame, self._tube = Frame.of(domain, effects), Tube(contraction)
+        self._frame, self._tube = Frame.of(domain, effects), tube
         self._history: list[tuple[int, float]] = []
         self._samples = self._frame.coordinates(domain.sample(np.random.default_rng(0), _SAMPLES))
         whole = self._frame.whole[:, None]

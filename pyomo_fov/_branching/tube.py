@@ -61,7 +61,7 @@ class Goal:
 
 
 @dataclass(eq=False)
-class _Batch:
+class Batch:
     """The pieces that are still followed. The last axis of each array runs over them."""
 
     numbers: Indices
@@ -72,12 +72,12 @@ class _Batch:
     size: Array  # of the true state and the reference, at the last stage
     earlier: Array  # the ranges of the units' arguments in the stage before
 
-    def only(self, chosen: Mask) -> _Batch:
-        return _Batch(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
+    def only(self, chosen: Mask) -> Batch:
+        return Batch(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
-class _Reference:
+class Reference:
     """One stage of the reference: its arguments' ranges, and how far it is off the units."""
 
     ranges: Interval
@@ -89,15 +89,15 @@ class _Reference:
 class Tube:
     def __init__(self, contraction: Contraction) -> None:
         assert contraction.scales is not None
-        self._contraction, self._loop = contraction, contraction.loop
+        self._contraction, self.loop = contraction, contraction.loop
         self._feedback = feedback = contraction.loop.feedback
         self._weights = PAD * unit_weights(feedback, contraction.scales) ** 2
         self._extents, self._patterns = row_lengths(feedback.C), Patterns(contraction)
-        self._states = slice(self._loop.head, self._loop.head + feedback.states)
+        self._states = slice(self.loop.head, self.loop.head + feedback.states)
 
     def follow(self, inputs: Array, goal: Goal, deadline: Deadline) -> tuple[Tails, Array]:
         """Return each piece's best tail, and how much each of its symbols is to blame."""
-        count, first = inputs.shape[2], self._loop.steady.first
+        count, first = inputs.shape[2], self.loop.steady.first
         best = Tails(*np.full((5, count), np.inf))
         blame, checkpoint = np.zeros((inputs.shape[1] - 1, count)), float(first)
         with np.errstate(all="ignore"):
@@ -114,17 +114,20 @@ class Tube:
                 found = goal.better(found, best[batch.numbers])
                 best = best.with_parts(batch.numbers, found)
                 scores, checkpoint = goal.scores(found), _BETWEEN_CHECKPOINTS * (k + 1)
-                going = scores > (goal.enough if goal.iteration else max(goal.enough, k + 2))
-                # A tube that has found a faster rate, and since then nothing, has grown too wide.
-                going &= (found.rate >= self._contraction.factor) | (_STALE * found.start > k)
+                going = (scores > goal.enough) & self._is_promising(found, goal, k)
                 if not going.any() or deadline.passed:
                     break
                 batch = batch if going.all() else batch.only(going)
         return best, blame
 
-    def _opening(self, inputs: Array) -> _Batch:
+    def _is_promising(self, found: Tails, goal: Goal, k: int) -> Mask:
+        # A tube that has found a faster rate, and since then nothing, has grown too wide.
+        is_fresh = (found.rate >= self._contraction.factor) | (_STALE * found.start > k)
+        return is_fresh & (bool(goal.iteration) | (goal.scores(found) > k + 2))
+
+    def _opening(self, inputs: Array) -> Batch:
         """Take the stages before the steady one by plain affine forms."""
-        loop, graph, count = self._loop, self._loop.steady.graph, inputs.shape[2]
+        loop, graph, count = self.loop, self.loop.steady.graph, inputs.shape[2]
         sizes = np.abs(inputs).sum(axis=1)
         point = Forms(inputs, (len(inputs) + 8) * EPSILON * sizes)
         state = point.mapped(graph.start, sizes)
@@ -148,11 +151,11 @@ class Tube:
         stretch = (sizes[: loop.head] / np.where(allowed > 0, allowed, np.inf)).max(axis=0)
         radius, unknown = length(np.abs(loop.basis) @ off), np.full(count, np.inf)
         earlier = np.full((2, self._feedback.units, count), np.nan)
-        return _Batch(np.arange(count), model, stretch, radius, unknown, 0 * radius, earlier)
+        return Batch(np.arange(count), model, stretch, radius, unknown, 0 * radius, earlier)
 
-    def _advance(self, batch: _Batch, learning: bool) -> tuple[_Reference, Array]:
+    def _advance(self, batch: Batch, learning: bool) -> tuple[Reference, Array]:
         """Take one stage. Return its reference, and the length of the reference's own move."""
-        loop, states = self._loop, batch.signals[self._states]
+        loop, states = self.loop, batch.signals[self._states]
         size = length(states).sum(axis=0) + batch.radius
         noise = 2 * batch.stretch * at_size(loop.noise, np.maximum(size, batch.size))
         reference = self._reference(batch, size)
@@ -174,9 +177,9 @@ class Tube:
         )
         return reference, defect
 
-    def _reference(self, batch: _Batch, size: Array) -> _Reference:
+    def _reference(self, batch: Batch, size: Array) -> Reference:
         """Fill in the reference's units, each on the chord over its range."""
-        loop, feedback, signals = self._loop, self._feedback, batch.signals
+        loop, feedback, signals = self.loop, self._feedback, batch.signals
         lower, upper, off = np.zeros((3, feedback.units, len(size)))
         gap, blame = np.zeros(len(size)), np.zeros((signals.shape[1] - 1, len(size)))
         for units, function in loop.layers:
@@ -199,15 +202,15 @@ class Tube:
             shares = self._weights[units, None] / 4 * area
             gap += shares.sum(axis=0)
             blame += np.einsum("up,usp->sp", shares / spread, terms)
-        return _Reference(Interval(lower, upper), off, gap, blame)
+        return Reference(Interval(lower, upper), off, gap, blame)
 
     def _widened(
-        self, reference: _Reference, radius: Array, size: Array, stretch: Array
+        self, reference: Reference, radius: Array, size: Array, stretch: Array
     ) -> Interval:
         """Return the ranges of the true arguments, for states within a radius of the reference."""
         reach = self._extents[:, None] * radius
-        reach += stretch * at_size(self._loop.argument_noise[:, None], size)
-        for units, _ in self._loop.layers[1:]:
+        reach += stretch * at_size(self.loop.argument_noise[:, None], size)
+        for units, _ in self.loop.layers[1:]:
             apart = self._feedback.most[:, None] * reach + reference.off
             reach[units] += PAD * np.abs(self._feedback.D[units]) @ apart
         return Interval(reference.ranges.lower - reach, reference.ranges.upper + reach)
@@ -215,7 +218,7 @@ class Tube:
     def _decided(self, ranges: Interval) -> Mask:
         """Return the pattern of the units that stay on one piece within these ranges."""
         slopes = np.zeros_like(ranges.lower)
-        for units, function in self._loop.layers:
+        for units, function in self.loop.layers:
             first, last = function.pieces(ranges.lower[units], ranges.upper[units])
             slopes[units] = np.where(first == last, function.line(first)[0], np.nan)
         slopes[~np.isfinite(ranges.upper - ranges.lower)] = np.nan
@@ -231,19 +234,32 @@ class Tube:
 
     def _close(
         self,
-        now: _Batch,
-        reference: _Reference,
+        now: Batch,
+        reference: Reference,
         defect: Array,
         k: int,
         goal: Goal,
         deadline: Deadline,
     ) -> Tails:
+        factor, distance, lasting = self._rest(now, reference, defect)
+
+        def tails(pace: Pace) -> Tails:
+            so_far = now.length, now.size, goal.through
+            return tails_after(self._contraction, k, *so_far, pace, distance)
+
+        plain = tails(Pace.of(self._contraction, factor))
+        if 2 * k > goal.horizon:
+            self._patterns.sharpen(lasting[:, np.argsort(-goal.scores(plain))], deadline)
+        return goal.better(plain, tails(self._patterns.paces(lasting)))
+
+    def _rest(self, now: Batch, reference: Reference, defect: Array) -> tuple[Array, Array, Mask]:
         """Stop the reference where it is, and find a radius that the runs never leave.
 
         That is an induction: a trial radius decides units, which give a factor, which must keep
         the runs within the trial radius. Either the gaps or the sum of the moves can show that.
+        Return the factor, the radius and the pattern.
         """
-        loop, trial = self._loop, now.radius
+        loop, trial = self.loop, now.radius
         factor, distance = (
             np.full(len(trial), self._contraction.factor),
             np.full(len(trial), np.inf),
@@ -264,15 +280,7 @@ class Tube:
             if not (np.isinf(distance) & (better < self._contraction.factor)).any():
                 break
             trial = np.where(distance < np.inf, trial, np.maximum(trial, 1.1 * needed))
-
-        def tails(pace: Pace) -> Tails:
-            so_far = now.length, now.size, goal.through
-            return tails_after(self._contraction, k, *so_far, pace, distance)
-
-        plain = tails(Pace.of(self._contraction, factor))
-        if 2 * k > goal.horizon:
-            self._patterns.sharpen(lasting[:, np.argsort(-goal.scores(plain))], deadline)
-        return goal.better(plain, tails(self._patterns.paces(lasting)))
+        return factor, distance, lasting
 
 
 def _times(matrix: Array, terms: Array) -> Array:

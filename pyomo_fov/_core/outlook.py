@@ -33,6 +33,7 @@ class Outlook:
     Attributes:
         beyond: A K past the brackets that is proved to meet the tolerance, if they have none.
         curve: Pairs of a K past the brackets and a bound there.
+        cold: With a drift, the K that is proved for the first solve.
         remarks: Why the proof is no better, and what would help.
     """
 
@@ -41,3 +42,4 @@ class Outlook:
     for_ever: bool = False
     curve: tuple[tuple[float, ...], ...] = ()
     remarks: tuple[str, ...] = ()
+    cold: int | None = None

@@ -30,6 +30,15 @@ _ENTRIES_SHOWN = 30
 _DIGITS = 5
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solve:
+    """One solve in a sequence: `iterations` iterations at the parameter `x`, from `start`."""
+
+    x: Array
+    start: Any
+    iterations: int
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Certificate:
     """After `iteration` iterations the worst residual lies in `[lower, upper]`.
@@ -39,6 +48,7 @@ class Certificate:
         method: What proved `upper`. `"milp"` means that it rests on a solver's tolerances.
         floor: A residual this small is lost in the rounding of the iterates.
         seconds: When in the run the bracket last changed.
+        earlier: With a drift, the cold solve that leaves the witness its `start`.
     """
 
     iteration: int
@@ -50,6 +60,7 @@ class Certificate:
     method: str
     floor: float
     seconds: float
+    earlier: Solve | None = None
 
     @property
     def closed(self) -> bool:
@@ -142,6 +153,11 @@ def traced_count(certificates: Iterable[Certificate]) -> int:
 
 def was_interrupted(result: Result) -> bool:
     return any(certificate.status == "interrupted" for certificate in result)
+
+
+def is_tracking(result: Result) -> bool:
+    """Say whether the brackets are for warm solves."""
+    return "drift" in result.settings
 
 
 def quantity_of(result: Result) -> str:

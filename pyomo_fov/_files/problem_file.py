@@ -59,7 +59,7 @@ def read_problem(path: Path, changes: Mapping[str, Any]) -> tuple[VerificationPr
     family = _family(top.table("problem"), values)
     parameters, names = _parameters(top.table("parameters"), values, family.parameter_size or None)
     family = replace(family, parameter_names=names)
-    with blamed(algorithm.name, ("measure", *ALGORITHMS[function.__name__].settings)):
+    with blamed(algorithm.name, ("measure", *settings, *ALGORITHMS[function.__name__].settings)):
         problem = function(family, parameters, iterations=iterations, **settings)
     if "start" in top:
         problem = rebuild(problem, start=_start(top.table("start"), values, problem))
@@ -80,9 +80,9 @@ def _algorithm(
         table.allow(["name", "measure", *{s: 0 for a in ALGORITHMS.values() for s in a.settings}])
     name = table.choice("name", ALGORITHMS)
     algorithm = ALGORITHMS[name]
-    table.allow(("name", *algorithm.settings, "measure"))
+    table.allow(("name", *algorithm.settings, "measure", *algorithm.further))
     values.record(table.field("name"), name)
-    settings: dict[str, Any] = {}
+    settings = {key: table.entries[key] for key in algorithm.further if key in table}
     for key, argument in inspect.signature(algorithm.function).parameters.items():
         if key in table:
             kind = argument.annotation.partition(" ")[0]  # "int | None" is read as an int
@@ -190,11 +190,15 @@ def _set(table: Table, values: Values, size: int | None, box: Box | None = None)
 
 
 def _start(table: Table, values: Values, problem: Any) -> Any:
-    """`problem` starts at zero, and so shows the name and size of each part."""
-    zeros, size = problem._origin.start, problem.parameters.size
-    table.allow([*zeros, *(f"{name}_x" for name in zeros), "solution_at"])
+    method, size = problem._origin.method, problem.parameters.size
+    names = [name for name in method.state if name not in method.afresh]
+    table.allow([*names, *(f"{name}_x" for name in names), "solution_at"])
     if "solution_at" not in table:
-        return {name: _part(table, values, name, len(zero), size) for name, zero in zeros.items()}
+        own = [name for name in method.carried if name in table or f"{name}_x" in table]
+        for name in own:  # zero is not the same as leaving it out
+            values.record(table.field(f"has_{name}"), name)
+        given = [name for name in names if name in own or name not in method.carried]
+        return {name: _part(table, values, name, method.state[name], size) for name in given}
     from pyomo_fov._questions.warm_start import solution_at  # slow to import
 
     field = table.field("solution_at")

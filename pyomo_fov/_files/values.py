@@ -18,7 +18,7 @@ from pyomo_fov._files.limits import MAX_SAMPLES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._problems.checks import INFINITE_FROM
 
-_MATRICES = ("P", "A", "B", "D", "A_ub", "A_eq", "q_x", "l_x", "u_x", "b_x", "z_x", "y_x", "v_x")
+_MATRICES = ("P", "A", "B", "D", "A_ub", "A_eq", *(f"{name}_x" for name in "qlubzyvw"))
 _COSTS = ("Q", "R", "Q_terminal")  # each a number, a diagonal or a matrix
 _NO_LIMIT = {
     **dict.fromkeys(("l", "z_min", "u_min", "s_min", "lower"), -np.inf),

@@ -17,9 +17,13 @@ from pyomo_fov._problems.lasso import Lasso, lasso
 from pyomo_fov._problems.qp import QP
 
 _READABLE = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "diag", "sparsity"}
+_OWN_VARIABLES = (
+    "The family is the CVXPY model in its own variables. The bounds do not hold for "
+    'problem.solve, which passes other matrices; from_cvxpy(problem, solver="OSQP") reads those.'
+)
 
 
-def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
+def from_cvxpy(problem: Any, *, constants: Any = (), solver: str | None = None) -> ImportedModel:
     """Read a CVXPY LP, QP or Lasso whose Parameters are the parameters. It is not changed.
 
     Entries of `x` and `z` come in the order of creation, and a matrix row by row. A term such as
@@ -27,6 +31,8 @@ def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
 
     Args:
         constants: Parameters, or their names, to hold at their present values.
+        solver: With `"OSQP"`, read the family that CVXPY passes to that solver, so that bounds
+            carry over to `problem.solve`. It has more variables, in CVXPY's order.
     """
     try:
         import cvxpy as cp
@@ -36,6 +42,8 @@ def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
         raise ProblemError('from_cvxpy needs the extra "cvxpy": pip install cvxpy') from None
     if not isinstance(problem, cp.Problem):
         raise ProblemError(f"from_cvxpy needs a cvxpy.Problem, not a {type(problem).__name__}")
+    if solver is not None and str(solver).upper() != "OSQP":
+        raise ProblemError(f'solver must be "OSQP" or None, not {solver!r}')
     variables = _checked_leaves(problem.variables())
     for variable in variables:
         _require_plain(variable)
@@ -68,7 +76,11 @@ def from_cvxpy(problem: Any, *, constants: Any = ()) -> ImportedModel:
     names = expander.names[1 + len(x.names) :]
     free = np.tile([[-np.inf], [np.inf]], len(names) - len(z.names))
     family = assemble(cost, rows, x, names, np.hstack([*map(_bounds, variables), free]))
-    family = replace(family, notes=(*family.notes, *_unheeded(parameters)))
+    if solver is not None:
+        from pyomo_fov._frontends.cvxpy_passed import as_passed
+
+        return as_passed(problem, x, tuple(_unheeded(parameters)))
+    family = replace(family, notes=(_OWN_VARIABLES, *family.notes, *_unheeded(parameters)))
     return ImportedModel(_as_lasso(family, cost, len(z.names)) or family, x, z)
 
 

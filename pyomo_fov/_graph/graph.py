@@ -31,6 +31,9 @@ class AffineMap:
     `error` also covers the rounding of one product with `matrix`, from either side. Both are
     dense, or SciPy CSR arrays if large and mostly zero. They have a column for each signal that
     exists when the map is applied.
+
+    Attributes:
+        of_device: At least this much of the first column of `error` is the problem's own `error`.
     """
 
     def __init__(self, matrix: Array, error: Array) -> None:
@@ -38,6 +41,7 @@ class AffineMap:
         terms = max(nonzero.sum(axis=0).max(initial=0), nonzero.sum(axis=1).max(initial=0))
         error = error + (terms + 4) * EPSILON * np.abs(matrix)
         self.rows, self.width = matrix.shape
+        self.of_device = np.zeros(self.rows)
         self.is_sparse = bool(
             matrix.size > _SPARSE_FROM_SIZE
             and np.count_nonzero(error) < _SPARSE_BELOW_DENSITY * matrix.size
@@ -54,9 +58,15 @@ class AffineMap:
         """Apply the matrix's absolute values."""
         return _multiply(self._absolute, magnitudes)
 
-    def noise(self, magnitudes: Array) -> Array:
-        """Bound the rounding in each row, given bounds on the absolute values of the signals."""
-        return _multiply(self.error, magnitudes) + _UNDERFLOW
+    def noise(self, magnitudes: Array, roundings: float = 1.0) -> Array:
+        """Bound the rounding in each row, given bounds on the absolute values of the signals.
+
+        Our own rounding counts `roundings` times, and the device's errors once.
+        """
+        once = _multiply(self.error, magnitudes) + _UNDERFLOW
+        if roundings == 1:
+            return once
+        return roundings * once - (roundings - 1) * np.multiply.outer(self.of_device, magnitudes[0])
 
     @cached_property
     def _absolute(self) -> Any:

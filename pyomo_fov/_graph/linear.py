@@ -75,6 +75,12 @@ class Linear:
         error = np.abs(rows) @ (self.error + terms * _rounding(self.matrix))
         return Linear(_product(rows, self.matrix), error)
 
+    def image(self, matrix: Array, error: Array) -> Linear:
+        """Apply a map that is itself off by `error`, to as many entries as it has columns."""
+        read = self[: matrix.shape[1]]
+        image = read.mapped(matrix)
+        return Linear(image.matrix, image.error + error @ (np.abs(read.matrix) + read.error))
+
     def solved(self, system: System) -> Linear:
         matrix, inverse = system.dense(), system.inverse
         solution = (inverse @ _double(self.matrix)).astype(self.matrix.dtype)

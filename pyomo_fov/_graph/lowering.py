@@ -14,7 +14,16 @@ from pyomo_fov._graph.program import Operation, Program
 
 def lowered(program: Program, step: str, residual: str, precision: type = float) -> Stage:
     """Return the stage. `step` and `residual` are what an error calls those two."""
-    lowering, operations = _Lowering(step, precision), program.operations
+    stage = _lowered(program, _Lowering(step, precision, with_errors=True), step, residual)
+    if any(operation.kind == "error" for operation in program.operations):
+        plain = _lowered(program, _Lowering(step, precision, with_errors=False), step, residual)
+        for affine, twin in zip(stage.maps, plain.maps, strict=True):
+            affine.of_device = 0.999 * (affine.with_error()[1][:, 0] - twin.with_error()[1][:, 0])
+    return stage
+
+
+def _lowered(program: Program, lowering: _Lowering, step: str, residual: str) -> Stage:
+    operations = program.operations
     last_use = {place: i for i, each in enumerate(operations) for place in each.arguments}
     last_use |= dict.fromkeys((program.state, program.residual), len(operations))
     vectors: dict[int, Linear] = {}
@@ -36,8 +45,9 @@ def lowered(program: Program, step: str, residual: str, precision: type = float)
 class _Lowering:
     """Hands out the signals of one iteration: 1, its inputs, then each layer's outputs."""
 
-    def __init__(self, field: str, precision: type) -> None:
+    def __init__(self, field: str, precision: type, with_errors: bool) -> None:
         self.layers: list[Layer] = []
+        self._with_errors = with_errors
         self._width, self._field, self._precision = 1, field, precision
 
     def apply(self, operation: Operation, *arguments: Linear) -> Linear:
@@ -70,6 +80,8 @@ class _Lowering:
                 return self._clip(*(part[entries % len(part)] for part in arguments))
             case "units":
                 return self._units(constant, arguments[0])
+            case "error":
+                return arguments[0] + Linear(0 * constant, self._with_errors * constant)
 
     def as_map(self, vector: Linear, field: str) -> AffineMap:
         if not (np.isfinite(vector.matrix).all() and np.isfinite(vector.error).all()):

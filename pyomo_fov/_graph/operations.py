@@ -49,6 +49,17 @@ def clip(v: Vector, lower: Any = None, upper: Any = None) -> Vector:
     return tape.record("clip", size, *parts, scalar=all(part.scalar for part in parts))
 
 
+def largest(v: Vector) -> Vector:
+    """Return the largest entry, as a vector of one, by a knockout of pairs."""
+    v = stack(v)
+    while len(v) > 1:
+        half = len(v) // 2
+        left, right = v[:half], v[half : 2 * half]
+        winners = left + relu(right - left)
+        v = stack(winners, v[2 * half :]) if len(v) % 2 else winners
+    return v
+
+
 def soft_threshold(v: Vector, threshold: Any) -> Vector:
     """Move each entry towards zero by `threshold`, and stop at zero: the prox of the 1-norm."""
     if is_traced(threshold):

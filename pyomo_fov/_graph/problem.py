@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class VerificationProblem:
         parameter_names: A name for each entry of `x`, for reports.
         notes: What a reader of the result should know, such as the settings it holds for.
         rate: What you know of the step's convergence. Bounds that rest on it say so.
+        error: How far each entry of the state may be off after every iteration, on the device.
+        drift, shift: What `smallest_iterations` uses when it is given none.
     """
 
     step: Callable[[Any, Any, int], Any]
@@ -51,6 +53,9 @@ class VerificationProblem:
     parameter_names: Sequence[str] | None = None
     notes: Sequence[str] = ()
     rate: Rate | None = None
+    error: Any = None
+    drift: Any = None
+    shift: Any = None
     # These two describe one exact problem, so `dataclasses.replace` must not carry them over.
     _origin: Origin | None = field(default=None, init=False)
     _file_hashes: Mapping[str, str] = field(default_factory=dict, init=False)  # by sets and start
@@ -98,6 +103,14 @@ class VerificationProblem:
         return f"VerificationProblem({name}, {self.parameters.size} parameters)"
 
 
+def changed(problem: VerificationProblem, **fields: Any) -> VerificationProblem:
+    """Return a problem with the same step, sets and start, which is why it keeps its origin."""
+    twin = replace(problem, **fields)
+    object.__setattr__(twin, "_origin", problem._origin)
+    object.__setattr__(twin, "_file_hashes", problem._file_hashes)
+    return twin
+
+
 def _plain_vector(value: Any) -> Array:
     return np.array(value, dtype=float, ndmin=1)
 
@@ -108,11 +121,12 @@ def advance(
     x: Any,
     k: int,
     vector: Callable[[Any], Any] = _plain_vector,
+    disturbed: Callable[[Any], Any] = lambda state: state,
 ) -> tuple[Any, Any]:
     """Return the new state and the residual, plain or traced.
 
     `vector` makes a fresh vector of a value. The user's functions get copies, since they may update
-    their arguments in place.
+    their arguments in place. The new state is `disturbed` before the residual sees it.
     """
 
     def copied(state: Any) -> Any:
@@ -127,7 +141,7 @@ def advance(
     needed = [len(part) for part in parts_of(old)]
     if found != needed:
         raise ProblemError(f"step returns a state of sizes {found}, but start has sizes {needed}")
-    new = copied(returned)
+    new = disturbed(copied(returned))
     if problem.residual is None:
         return new, stack(parts_of(new)) - stack(parts_of(old))
     residual = problem.residual(copied(new), copied(old), x.copy(), k)

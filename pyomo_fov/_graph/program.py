@@ -25,6 +25,7 @@ Kind: TypeAlias = Literal[
     "join",
     "clip",
     "units",
+    "error",  # leaves a vector as it is, but the bounds allow it to be off by the constant
 ]
 
 

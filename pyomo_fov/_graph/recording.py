@@ -17,6 +17,7 @@ from pyomo_fov._core.sets import Polyhedron, product
 from pyomo_fov._graph.any_k import DependsOnK, Uses, any_k
 from pyomo_fov._graph.expression import Expression, Tape, concatenate
 from pyomo_fov._graph.graph import Graph, Stage
+from pyomo_fov._graph.inexact import checked_error, error_notes
 from pyomo_fov._graph.lowering import lowered
 from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._graph.program import Program
@@ -34,12 +35,15 @@ class Recording:
 
     Attributes:
         opening: A graph with no stages: the sets and the start.
+        error: The problem's own, for each entry of the state, or None.
         steady_from: The `k` from which the step and the residual are proved never to change.
         length: If `open_ended`, how many iterations a schedule in the step turned out to have.
     """
 
     def __init__(self, problem: VerificationProblem, open_ended: bool = False) -> None:
         self.problem, self.opening = problem, opening_of(problem)
+        self.error = checked_error(problem.error, self.opening)
+        self.notes = (*problem.notes, *error_notes(self.error))
         self._open_ended, self.length = open_ended, math.inf
         self._programs = [self._record(0)]
         if self._record(0).sharing(self._programs[0]) is not self._programs[0]:
@@ -134,7 +138,8 @@ class Recording:
         old = shaped(tape.record("input", opening.state_size), opening.state_parts)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                new, residual = advance(self.problem, old, x, k, partial(_traced_vector, tape))
+                vector, disturbed = partial(_traced_vector, tape), partial(self._disturbed, tape)
+                new, residual = advance(self.problem, old, x, k, vector, disturbed)
         except ValueError as error:
             if not isinstance(error.__cause__, NonlinearError):  # NumPy wraps ours in its own
                 raise
@@ -146,6 +151,13 @@ class Recording:
             raise ProblemError("residual has no entries")
         state = concatenate(tape, parts_of(new))
         return Program(tuple(tape.operations), state.place, residual.place)
+
+    def _disturbed(self, tape: Tape, state: Any) -> Any:
+        if self.error is None:
+            return state
+        whole = concatenate(tape, parts_of(state))
+        off = tape.record("error", whole.size, whole, constant=self.error[:, None])
+        return shaped(off, self.opening.state_parts)
 
 
 def shaped(state: Any, sizes: tuple[int, ...] | None) -> Any:

@@ -20,12 +20,14 @@ from pyomo_fov._graph.simulate import first_signals
 class Script:
     """The first iterations, or all if the last one `repeats`. A worker can be sent this.
 
-    `opening` is a graph with no stages: the sets and the start.
+    `opening` is a graph with no stages: the sets and the start. `first_states` gives the start
+    of each point instead, where that is not affine.
     """
 
     opening: Graph
     programs: tuple[Program, ...]
     repeats: bool
+    first_states: Callable[[Array], Array] | None = None
 
     def __getitem__(self, k: int) -> Program:
         return self.programs[min(k, len(self.programs) - 1) if self.repeats else k]
@@ -68,6 +70,8 @@ class Runs:
         signals = first_signals(script.opening, points)
         self._x = signals[script.opening.x_signals]
         self.state = signals[script.opening.state_signals]
+        if script.first_states is not None:
+            self.state = script.first_states(points)
         self._program: Program | None = None
         self._values: list[Any] = []
 
@@ -127,4 +131,5 @@ _PERFORM: dict[Kind, Callable[..., Array]] = {
     "join": _join,
     "clip": lambda _, v, lower, upper: np.minimum(np.maximum(v, lower), upper),
     "units": lambda operation, v: operation.constant(v),
+    "error": lambda _, v: v,
 }

@@ -11,6 +11,7 @@ from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_GRAPH_BYTES, MAX_ITERATIONS, MAX_TOTAL_ENTRIES, check_limit
 from pyomo_fov._graph.graph import AffineMap, Graph, Stage
+from pyomo_fov._graph.inexact import hash_with
 from pyomo_fov._graph.piecewise import along
 from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._graph.recording import IMPURE, Recording, shaped
@@ -69,20 +70,20 @@ def problem_hash(recording: Recording, iterations: int) -> str:
     the graph does not depend on how the step is spelt. That of the programs is always cheap.
     """
     if of_file := _file_hash(recording):
-        return of_file
+        return hash_with(recording.error, of_file)
     if math.prod(recording.stage_size) <= _SMALL_STAGE and recording.is_lowered(iterations):
-        return recording.graph(iterations).fingerprint()
+        return hash_with(recording.error, recording.graph(iterations).fingerprint())
     return recording.script(iterations).fingerprint(iterations)
 
 
 def has_hash(recording: Recording, iterations: int, claimed: str) -> bool:
     """Say whether a result with this hash is for this problem."""
     if of_file := _file_hash(recording):
-        return of_file == claimed
-    return (
-        recording.script(iterations).fingerprint(iterations) == claimed
-        or unrolled(recording, iterations, most_entries=math.inf).fingerprint() == claimed
-    )
+        return hash_with(recording.error, of_file) == claimed
+    if recording.script(iterations).fingerprint(iterations) == claimed:
+        return True
+    graph = unrolled(recording, iterations, most_entries=math.inf)
+    return hash_with(recording.error, graph.fingerprint()) == claimed
 
 
 def _file_hash(recording: Recording) -> str | None:
@@ -125,12 +126,12 @@ def confirm_replay(recording: Recording, point: Array, iterations: int, deadline
                 raise ProblemError(IMPURE.format(k=k))
 
 
-def stage_rounding(stage: Stage, signals: Array) -> Array:
+def stage_rounding(stage: Stage, signals: Array, roundings: float = 1.0) -> Array:
     """Bound the rounding in one stage's new state and residual."""
     magnitudes, errors = np.abs(signals), np.zeros_like(signals)
 
     def error_of(affine: AffineMap) -> Array:
-        return affine.noise(magnitudes) + affine.absolute(errors)
+        return affine.noise(magnitudes, roundings) + affine.absolute(errors)
 
     for layer in stage.layers:
         errors[layer.outputs] = along(layer.function.steepest, signals) * error_of(layer.argument)

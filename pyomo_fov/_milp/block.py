@@ -47,6 +47,8 @@ class VerificationBlockData(BlockData):
             raise ProblemError(f"{self.name} is built already")
         if not isinstance(problem, VerificationProblem):
             raise ProblemError(f"build needs a VerificationProblem, not a {type(problem).__name__}")
+        if problem.error is not None:
+            raise ProblemError("the problem has an error, but a block holds exact runs only")
         iterations = problem.iterations if iterations is None else iterations
         if iterations is None:
             raise ProblemError("iterations is missing: say how many iterations to build")

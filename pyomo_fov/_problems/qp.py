@@ -20,6 +20,11 @@ from pyomo_fov._problems.checks import (
     seal,
 )
 
+AS_CVXPY_PASSES = (
+    "The family is the one that CVXPY passes to OSQP, so the bounds hold for problem.solve, given "
+    "the solver cp.OSQP and the settings of fov.osqp_settings."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QP:

@@ -31,6 +31,7 @@ from pyomo_fov._questions.second_look import answer_faults
 from pyomo_fov._search.ledger import METHODS
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import default_settings, new_run, one_thread, perform, verify
+from pyomo_fov._witnesses.precision import with_error_of
 
 REPROOF_SECONDS = 60.0
 _REPLAY_TOLERANCE = 1e-7  # relative; the graph and a plain run round differently
@@ -109,6 +110,7 @@ def check(
     result = result.result if isinstance(result, IterationLimit) else result
     if not (isinstance(problem, VerificationProblem) and isinstance(result, Result)):
         raise ProblemError("check needs a VerificationProblem and a Result")
+    problem = with_error_of(result, problem)
     seconds = None if time_limit in (None, np.inf) else as_number(time_limit, "time_limit")
     if solver is not None:
         require_solver(solver)

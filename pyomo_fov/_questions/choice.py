@@ -14,6 +14,7 @@ from pyomo_fov._questions.answers import Candidate, Tuning
 from pyomo_fov._questions.inquiry import Inquiry
 from pyomo_fov._questions.limit_search import LimitSearch
 from pyomo_fov._questions.statistical import Statistical
+from pyomo_fov._questions.tracking import search_for
 
 _STEP_MULTIPLES = (0.25, 0.5, 0.75, 1, 1.25, 1.5, 1.9)
 _FIXED_GRIDS = {"alpha": (1.0, 1.2, 1.4, 1.6, 1.8), "beta": (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)}
@@ -56,7 +57,7 @@ def by_iterations(
     """Get the three numbers for each value, and spend what time is left on those that may win."""
     with inquiry.pool() as pool:
         asked = tolerance, iterations, statistical
-        searches = [LimitSearch(inquiry, pool, problem, *asked) for problem in problems]
+        searches = [search_for(inquiry, pool, problem, *asked) for problem in problems]
         with inquiry.interruptible():
             _compare(searches, inquiry)
         pairs = zip(values, searches, strict=True)

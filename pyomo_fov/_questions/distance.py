@@ -35,6 +35,7 @@ from pyomo_fov._questions.parts import Part, against_law, by_convexity, by_regio
 from pyomo_fov._questions.sensitivity import Sensitivity
 from pyomo_fov._questions.variables import chosen_variables, variable_names
 from pyomo_fov._search.ledger import METHODS
+from pyomo_fov._witnesses.precision import with_error
 
 _FLOOR = 4  # times the bound on the error in the optimum
 _MOST_ITERATIONS_BY_REGIONS = 300  # past it, unrolling each region is hopeless
@@ -47,6 +48,7 @@ def verify_distance(
     iterations: int | None = None,
     *,
     tolerance: float | None = None,
+    error: Any = None,
     family: Family | None = None,
     resume: Result | None = None,
     **options: Any,
@@ -59,6 +61,7 @@ def verify_distance(
         variables: Indices, a slice or names; all by default. `"u"` stands for every `u[...]`, and
             `"u[0]"` for every `u[0,...]`.
         tolerance: Only decide whether the last K's distance is at most this.
+        error: As for `verify`.
         family: What your own step function solves. The first part of its state must be `z`.
         resume: An earlier result for the same question, whose bounds are trusted and kept.
         options: As for `verify`. `time_limit` covers the whole call.
@@ -68,6 +71,7 @@ def verify_distance(
     if not isinstance(problem, VerificationProblem):
         raise ProblemError("verify_distance needs a VerificationProblem")
     tolerance = None if tolerance is None else as_number(tolerance, "tolerance")
+    problem = with_error(problem, error)
     search = DistanceSearch(inquiry, problem, family, variables, iterations, tolerance)
     if resume is not None:
         search.take_over(resume)

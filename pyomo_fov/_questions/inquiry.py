@@ -39,7 +39,7 @@ Item = TypeVar("Item")
 _DEFAULTS = {
     name: default
     for name, default in (verify.__kwdefaults__ or {}).items()
-    if name not in ("tolerance", "resume")
+    if name not in ("tolerance", "error", "resume")
 }
 _CHEAP = ("witness_search", "affine_forms", "changes", "theory")
 GLANCE = {

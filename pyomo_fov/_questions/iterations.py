@@ -10,9 +10,10 @@ from pyomo_fov._core.result import Result
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.inquiry import Inquiry
 from pyomo_fov._questions.limit import IterationLimit
-from pyomo_fov._questions.limit_search import LimitSearch
 from pyomo_fov._questions.statistical import Statistical
+from pyomo_fov._questions.tracking import search_for, with_drift
 from pyomo_fov._search.verify import one_thread
+from pyomo_fov._witnesses.precision import with_error
 
 
 def smallest_iterations(
@@ -23,6 +24,9 @@ def smallest_iterations(
     risk: float = 0.001,
     confidence: float = 0.999,
     samples: Any = None,
+    drift: Any = None,
+    shift: Any = None,
+    error: Any = None,
     resume: IterationLimit | Result | None = None,
     **options: Any,
 ) -> IterationLimit:
@@ -33,16 +37,20 @@ def smallest_iterations(
         risk, confidence: Of the likely K.
         samples: Logged parameters for the likely K, one to a row, or `"uniform"`. The default is
             the log that the set was drawn around, if it was, and else uniform samples.
+        drift: The set of moves of the parameter between solves. The answer is then for a solve
+            that starts from where the last one ended, within the tolerance.
+        shift: An affine function of the state, applied between solves, or `"stages"`.
         resume: An earlier answer or result for the same problem, which is trusted and kept.
-        options: As for `verify`. `time_limit` covers the whole call.
+        error, options: As for `verify`. `time_limit` covers the whole call.
     """
     inquiry = Inquiry("smallest_iterations", options)
     if not isinstance(problem, VerificationProblem):
         raise ProblemError("smallest_iterations needs a VerificationProblem")
     tolerance = as_number(tolerance, "tolerance")
     statistical = Statistical.checked(risk, confidence, samples)
+    problem = with_error(with_drift(problem, drift, shift), error)
     with one_thread(), inquiry.pool() as pool:
-        search = LimitSearch(inquiry, pool, problem, tolerance, iterations, statistical)
+        search = search_for(inquiry, pool, problem, tolerance, iterations, statistical)
         if resume is not None:
             search.take_over(resume.result if isinstance(resume, IterationLimit) else resume)
         with inquiry.interruptible():

@@ -5,9 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyomo_fov._core.outlook import Likely, Outlook
-from pyomo_fov._core.result import Result, Verdict, parameter_text, printable, rounded
+from pyomo_fov._core.result import (
+    Result,
+    Solve,
+    Verdict,
+    is_tracking,
+    parameter_text,
+    printable,
+    rounded,
+)
 
 USEFUL = 20  # times the needed K; a larger proved K is of little use to anyone
+_ENTRIES_SHOWN = 30
 _RARE = 1.25  # the needed K is this many times the likely one, so the samples missed the worst
 
 
@@ -41,6 +50,20 @@ class IterationLimit:
     def likely(self) -> Likely | None:
         """A statistical statement, if enough samples were run. It is no part of the verdict."""
         return outlook_of(self.result).likely
+
+    @property
+    def cold_iterations(self) -> int | None:
+        """With a drift, the K that is proved for the first solve, if there is one."""
+        return outlook_of(self.result).cold
+
+    @property
+    def sequence(self) -> tuple[Solve, ...]:
+        """The solves that end by missing the tolerance one iteration short of the needed K."""
+        if self.at_least == 1:
+            return ()
+        worst = self.result[self.at_least - 1]
+        last = Solve(x=worst.x, start=worst.start, iterations=worst.iteration)
+        return (worst.earlier, last) if worst.earlier else (last,)
 
     @property
     def remarks(self) -> tuple[str, ...]:
@@ -85,9 +108,13 @@ class IterationLimit:
         fails = "every smaller K fails at a known parameter"
         rows = [
             ("Needed", self.at_least, fails if self.at_least > 1 else "no K is ruled out"),
-            ("Likely", likely and likely.iterations, _statement(likely)),
+            ("Likely", likely and likely.iterations, _statement(likely, self.result)),
             ("Proved", proved, "enough for every parameter" if proved else "no K is proved"),
         ]
+        if is_tracking(self.result):
+            rows[2] = (*rows[2][:2], "enough for every warm solve" if proved else rows[2][2])
+            cold = self.cold_iterations
+            rows.append(("Cold  ", cold, f"{'proved' if cold else 'no K'} for the first solve"))
         cells = [f"{count:,}" if count else "-" for _, count, _ in rows]
         width = max(map(len, cells))
         return [
@@ -110,6 +137,16 @@ class IterationLimit:
                 f"Rare slow cases exist: the samples needed {self.likely.iterations} iterations, "
                 f"but known parameters need {needed}."
             )
+        if self.cold_iterations and self.iterations:
+            lines.append(
+                f"After one cold solve of {self.cold_iterations} iterations, {self.iterations} are "
+                "enough at every sample."
+            )
+        if len(self.sequence) > 1:
+            first = self.sequence[0]
+            values = ", ".join(f"{value:.6g}" for value in first.x[:_ENTRIES_SHOWN])
+            values += ", ..." * (first.x.size > _ENTRIES_SHOWN)
+            lines.append(f"After {first.iterations} cold iterations at ({values}):")
         if needed > 1:
             lines.append(
                 f"Still missing it at K={needed - 1}: {parameter_text(self.result, needed - 1)}"
@@ -143,11 +180,12 @@ def share_text(risk: float) -> str:
     return f"{float(rounded(risk, up=True)):g}"
 
 
-def _statement(likely: Likely | None) -> str:
+def _statement(likely: Likely | None, result: Result) -> str:
     if likely is None:
         return "no statistical statement was earned"
     source = "logged samples, if independent" if likely.logged else "uniform samples"
+    drawn = "parameters and moves" if is_tracking(result) else "parameters"
     return (
         f"statistical, not a proof: with confidence {likely.confidence!r}, at most a share "
-        f"{share_text(likely.risk)} of the parameters misses it ({likely.samples:,} {source})"
+        f"{share_text(likely.risk)} of the {drawn} misses it ({likely.samples:,} {source})"
     )

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_count
 from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.result import Result, Status, traced_count
+from pyomo_fov._core.result import Certificate, Result, Status, traced_count
+from pyomo_fov._graph.inexact import error_settings
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import confirm_replay, problem_hash
@@ -22,10 +26,16 @@ from pyomo_fov._questions.proof import Proof
 from pyomo_fov._questions.statistical import LikelySearch, Statistical
 from pyomo_fov._questions.turns import Turns, Way
 from pyomo_fov._questions.unrolling import Unrolling
-from pyomo_fov._search.doubts import overflow_at, overflow_note, without_narrow_misses
+from pyomo_fov._search.doubts import (
+    overflow_at,
+    overflow_note,
+    settling_remarks,
+    without_narrow_misses,
+)
 from pyomo_fov._search.rows import Rows
 from pyomo_fov._search.run import pause_after, versions
 from pyomo_fov._search.verify import certificates_to_resume, notes_to_resume
+from pyomo_fov._witnesses.precision import settling_level
 from pyomo_fov._witnesses.reached import run_out
 from pyomo_fov._witnesses.slowest import FIRST_HORIZON, SlowestSearch
 from pyomo_fov._workers.pool import Pool
@@ -53,22 +63,14 @@ class LimitSearch:
         self._tolerance, self._is_own_limit = tolerance, iterations is None
         given = problem.iterations if iterations is None else iterations
         self._given = None if given is None else as_count(given, "iterations", MAX_ITERATIONS)
-        self._recording = recording = Recording(problem, open_ended=given is None)
-        self._domain = domain = domain_of(problem, recording.opening, inquiry.deadline)
+        self._recording, self._domain, self._rows = recording, domain, rows = self._new_runs()
         varies, seed = recording.steady_from is None, inquiry.settings.seed
         self._last = last = self._given or (_LAST_IF_VARYING if varies else MAX_ITERATIONS)
-
-        self._rows = rows = Rows(recording.opening, domain.centre, inquiry.gap, inquiry.warn)
         self._slowest = SlowestSearch(recording, domain, rows.reached, tolerance, last, seed)
         self._likely = LikelySearch(statistical, recording, domain, tolerance, last, seed)
-        proof = Proof(inquiry, recording, domain, rows, tolerance, self._given, self._report)
-        self._proof, self._unrolling = proof, Unrolling(proof)
-        ways = [
-            Way(proof.can_split, proof.split, proof.splitting_pays),
-            Way(self._unrolling.is_wanted, self._unrolling.work),
-            Way(self._can_search, self._search),
-        ]
-        self._turns = Turns(ways, lambda: (self.needed, self.proved))
+        self._proof, self._unrolling = self._new_proof()
+        self._turns = Turns(self._ways(), lambda: (self.needed, self.proved))
+        self.on_progress, self._settles_at = inquiry.on_progress, 0.0
         self._advice: tuple[float, int] | None = None
         self._next_report = Deadline(0)
 
@@ -89,7 +91,9 @@ class LimitSearch:
         return self._slowest.last < min(self.needed, self._last)
 
     def take_over(self, earlier: Result) -> None:
-        known = certificates_to_resume(self._recording, earlier, self._given or math.inf)
+        if not isinstance(earlier, Result):
+            raise ProblemError(f"resume must be a Result, not a {type(earlier).__name__}")
+        known = self._to_resume(earlier)
         self._rows.merge(known)
         self._proof.notes += notes_to_resume(earlier)
         if earlier.settings.get("tolerance") == self._tolerance:
@@ -97,7 +101,7 @@ class LimitSearch:
             self._likely.take_over(answer_of(earlier).likely)
         # The search goes on from the slowest runs, so it must see them.
         if late := known[max(self.needed - 3, 0) : self.needed]:
-            points = np.array([self._recording.opening.join(c.x, c.start) for c in late]).T
+            points = np.array([self._point_of(witness) for witness in late]).T
             self._run_on(points, late[-1].iteration, self._inquiry.deadline.share(0.1))
 
     def open(self, deadline: Deadline) -> None:
@@ -110,6 +114,9 @@ class LimitSearch:
             self._proof.open(deadline.share(0.4))
             self._unrolling.glance(deadline.share(0.4))
             self._proof.fall_back(deadline)
+        if self._recording.error is not None and self.needed <= self._last:
+            runs = self._recording, self._domain, self.needed
+            self._settles_at = settling_level(*runs, self._inquiry.deadline.share(0.2))
         self._report()
 
     def sample(self, deadline: Deadline) -> None:
@@ -123,6 +130,8 @@ class LimitSearch:
 
     def improve(self, deadline: Deadline) -> bool:
         """Give each way of working a turn. Say whether any is left to try."""
+        if self._settles_at > self._tolerance:  # then no K is enough
+            return False
         self._turns.take_round(deadline)
         # This is all or nothing, so it waits until the cheaper ways have shown what they can do.
         if self._turns.rounds > 1 and self._proof.can_shorten() and not deadline.passed:
@@ -138,6 +147,33 @@ class LimitSearch:
                 slowest, soon = reached.witnesses[self.needed - 2], Deadline(_SECONDS_TO_CONFIRM)
                 confirm_replay(self._recording, slowest, self.needed - 1, soon)
         return answer_of(self._result(final=True))
+
+    def _new_runs(self) -> tuple[Recording, Domain, Rows]:
+        inquiry, recording = self._inquiry, Recording(self._problem, self._given is None)
+        domain = domain_of(self._problem, recording.opening, inquiry.deadline)
+        return recording, domain, Rows(recording.opening, domain.centre, inquiry.gap, inquiry.warn)
+
+    def _new_proof(self) -> tuple[Proof, Any]:
+        """Return the proof, and what decides single K for it."""
+        runs = self._recording, self._domain, self._rows
+        proof = Proof(self._inquiry, *runs, self._tolerance, self._given, self._report)
+        return proof, Unrolling(proof)
+
+    def _ways(self) -> list[Way]:
+        return [
+            Way(self._proof.can_split, self._proof.split, self._proof.splitting_pays),
+            Way(self._unrolling.is_wanted, self._unrolling.work),
+            Way(self._can_search, self._search),
+        ]
+
+    def _to_resume(self, earlier: Result) -> list[Certificate]:
+        return certificates_to_resume(self._recording, earlier, self._given or math.inf)
+
+    def _point_of(self, witness: Certificate) -> Array:
+        return self._recording.opening.join(witness.x, witness.start)
+
+    def _hash(self, count: int) -> str:
+        return problem_hash(self._recording, count)
 
     def _can_search(self) -> bool:
         wanted = self.needed < min(self.proved, self._last + 1) and not self._slowest.is_spent
@@ -155,9 +191,9 @@ class LimitSearch:
         self._rows.reached.add(run_out(script, points, count, deadline=deadline))
 
     def _report(self) -> None:
-        if self._inquiry.on_progress is not None and self._next_report.passed:
+        if self.on_progress is not None and self._next_report.passed:
             clock = Deadline()
-            self._inquiry.on_progress(self._result(final=False))
+            self.on_progress(self._result(final=False))
             self._next_report = pause_after(clock)
 
     @property
@@ -180,19 +216,19 @@ class LimitSearch:
         certificates, notes = self._rows.certificates(count, inquiry.deadline.elapsed, statuses)
         statistics = {"search_rounds": self._slowest.rounds, **self._proof.statistics}
         if final and not inquiry.interrupted:
-            certificates = without_narrow_misses(self._problem, certificates, tolerance)
-            if overflow := overflow_at(self._problem, certificates[: self.needed]):
+            certificates = without_narrow_misses(self._recording.problem, certificates, tolerance)
+            if overflow := overflow_at(self._recording.problem, certificates[: self.needed]):
                 statistics["overflow_at"] = overflow
         outlook, later_notes = self._proof.outlook(count)
-        notes = [*self._problem.notes, *self._proof.notes, *notes, *later_notes]
+        notes = [*self._recording.notes, *self._proof.notes, *notes, *later_notes]
         remarks = tuple(self._remarks()) if final else ()
         if "overflow_at" in statistics:
             remarks = (overflow_note(int(statistics["overflow_at"])),)
         names = self._problem.parameter_names
         result = Result(
             certificates=tuple(certificates),
-            settings=inquiry.settings.plain(),
-            problem_hash=problem_hash(self._recording, traced_count(certificates)),
+            settings=inquiry.settings.plain() | error_settings(self._recording.error),
+            problem_hash=self._hash(traced_count(certificates)),
             seconds=0.0,
             versions=versions(inquiry.settings.solver),
             parameter_names=None if names is None else tuple(names),
@@ -211,6 +247,10 @@ class LimitSearch:
                 f"The search stopped at K={self._given}, which is {whose} `iterations`. Raise "
                 "that, or leave it out, to look further."
             )
+        if self._recording.error is not None and proved == math.inf:
+            levels = self._settles_at, self._proof.lowest_level
+            if said := settling_remarks(self._tolerance, *levels):
+                return remarks + said
         if proved > _WORTH_ADVICE * needed and needed <= self._last:
             remarks += shortfall(self._proof.theory, self._proof.pieces, needed)
             if proved > USEFUL * needed and len(self._rows.reached):

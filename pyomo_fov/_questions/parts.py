@@ -139,7 +139,8 @@ def by_convexity(
 def by_residual(problem: VerificationProblem, sensitivity: Sensitivity) -> Part | None:
     """Bound the distance on the whole set by a built-in algorithm's KKT residual."""
     origin = problem._origin
-    if not isinstance(origin, Recipe):
+    # With errors in the state, that residual is no longer the KKT residual of `z`.
+    if not isinstance(origin, Recipe) or problem.error is not None:
         return None
     bound = partial(sensitivity.of_residual, keeps_to_limits=origin.algorithm not in _ON_ROWS)
     if not np.isfinite(bound(np.array([1e-100]))[0]):

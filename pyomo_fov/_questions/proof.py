@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pyomo_fov._branching.pieces import Pieces
-from pyomo_fov._branching.tube import Goal
+from pyomo_fov._branching.tube import Goal, Tube
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.limits import MAX_ITERATIONS
@@ -24,7 +24,7 @@ from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.later import from_on, why_none
 from pyomo_fov._theory.opening import opening_claims, quadratic_claims
 from pyomo_fov._theory.tails import Level
-from pyomo_fov._theory.theory import USER_RATE_NOTE, Claim, Theory, best_at
+from pyomo_fov._theory.theory import USER_RATE_NOTE, Claim, Theory, best_at, lowest_level
 
 _AIMS = (4, 2, 1)  # times the needed K: a piece that is proved within the aim rests for now
 _TUBE, _LONGEST_TUBE = 1.3, 4_000  # times the needed K, and iterations
@@ -80,6 +80,11 @@ class Proof:
         """The first K that a claim alone proves."""
         return self._best_claim()[0]
 
+    @property
+    def lowest_level(self) -> float:
+        """The bound that the claims come down to in the end."""
+        return lowest_level(self.rows.claims)
+
     def keep(self, source: str, claims: list[Claim], add: bool = False) -> None:
         """Replace the claims from a source, or add to them."""
         self._claims[source] = self._claims.get(source, []) * add + claims
@@ -124,7 +129,7 @@ class Proof:
         """Give pieces of the set tails of their own."""
         decay = self.theory.derived if self.theory else None
         assert decay is not None
-        self.pieces = self.pieces or Pieces(decay.contraction, self.domain, self._goal, deadline)
+        self.pieces = self.pieces or self._new_pieces(deadline)
         pieces = self.pieces
 
         def stop() -> bool:
@@ -172,11 +177,26 @@ class Proof:
         return Outlook(beyond=beyond, for_ever=bound <= self.tolerance, curve=points), notes
 
     @property
+    def caveats(self) -> list[str]:
+        """What the proved K may rest on."""
+        claim = self._best_claim()[1]
+        own = [note for note in self.notes if note not in self.recording.notes]
+        return own + (claim.notes if claim else [])
+
+    def _new_pieces(self, deadline: Deadline) -> Pieces:
+        assert self.theory is not None
+        assert self.theory.derived is not None
+        return Pieces(Tube(self.theory.derived.contraction), self.domain, self._goal, deadline)
+
+    @property
+    def _tube_length(self) -> float:
+        return min(8 + _TUBE * self.needed, _LONGEST_TUBE, self.last)
+
+    @property
     def _goal(self) -> Goal:
         assert self.theory is not None
-        horizon = int(min(8 + _TUBE * self.needed, _LONGEST_TUBE, self.last))
         enough = _AIMS[self._aim] * self.needed
-        return Goal(self.tolerance, None, enough, horizon, self.theory.through)
+        return Goal(self.tolerance, None, enough, int(self._tube_length), self.theory.through)
 
     def _best_claim(self) -> tuple[float, Claim | None]:
         """Return the claim that proves the earliest K, among those that no run contradicts."""

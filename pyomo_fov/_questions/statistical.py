@@ -76,6 +76,8 @@ class LikelySearch:
         seed: int,
     ) -> None:
         log, self._left_out = asked.log(recording.problem.parameters)
+        if log is not None and recording.script(1).first_states is not None:
+            log = _with_moves(log, domain, seed)
         self._asked, self._is_logged = asked, log is not None
         wanted = {"risk": asked.risk, "confidence": asked.confidence}
         self._sampling = Sampling(recording, domain, tolerance, last, **wanted, seed=seed, log=log)
@@ -115,3 +117,15 @@ class LikelySearch:
                 f"{self._left_out:,} logged samples lie outside the set, and are left out."
             )
         return remarks
+
+
+def _with_moves(log: Array, pairs: Domain, seed: int) -> Array:
+    """Give each logged parameter a uniform move, and keep those that it leads to from the set."""
+    rng, moves = np.random.default_rng([seed, 4]), np.zeros((len(log), 0))
+    while moves.shape[1] < log.shape[1] and (drawn := pairs.uniform(rng, log.shape[1])).size:
+        moves = np.hstack([moves, drawn[len(log) :]])
+    points = np.vstack([log[:, : moves.shape[1]], moves[:, : log.shape[1]]])
+    inside = (pairs.retract(points) == points).all(axis=0)
+    if not inside.any():
+        raise ProblemError('drift leads to none of the samples; try samples="uniform"')
+    return points[:, inside]

@@ -16,7 +16,9 @@ from pyomo_fov._questions.answers import Candidate, Tuning
 from pyomo_fov._questions.choice import by_iterations, own_grid
 from pyomo_fov._questions.inquiry import Inquiry, only_at
 from pyomo_fov._questions.statistical import Statistical
+from pyomo_fov._questions.tracking import with_drift
 from pyomo_fov._search.verify import one_thread
+from pyomo_fov._witnesses.precision import with_error
 
 
 def tune(
@@ -29,6 +31,9 @@ def tune(
     risk: float = 0.001,
     confidence: float = 0.999,
     samples: Any = None,
+    drift: Any = None,
+    shift: Any = None,
+    error: Any = None,
     **options: Any,
 ) -> Tuning:
     """Compare values of a setting by their worst-case residual after `iterations` iterations.
@@ -40,9 +45,9 @@ def tune(
     Args:
         problem: One made by a built-in algorithm, or a function from a value to a problem.
         values: For a built-in algorithm, the default is a grid around the problem's own value.
-        risk, confidence, samples: With a tolerance, as for `smallest_iterations`.
+        risk, confidence, samples, drift, shift: With a tolerance, as for `smallest_iterations`.
         setting: The built-in algorithm's setting to vary, such as `"rho"`; for a function, a label.
-        options: As for `verify`. `time_limit` covers the whole call.
+        error, options: As for `verify`. `time_limit` covers the whole call.
     """
     inquiry = Inquiry("tune", options)
     if values is None:
@@ -50,8 +55,11 @@ def tune(
     if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
         raise ProblemError("values must be a list of at least one value")
     values = [value.item() if isinstance(value, np.generic) else value for value in values]
-    problems = [_problem_for(problem, setting, value) for value in values]
+    problems = [with_error(_problem_for(problem, setting, value), error) for value in values]
+    if tolerance is None and (drift is not None or shift is not None):
+        raise ProblemError("drift and shift need the tolerance that each solve ends within")
     if tolerance is not None:
+        problems = [with_drift(each, drift, shift) for each in problems]
         asked = (
             as_number(tolerance, "tolerance"),
             iterations,

@@ -7,6 +7,7 @@ from typing import Any
 from pyomo_fov._algorithms.catalogue import start_at
 from pyomo_fov._core.arrays import Array, as_vector
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._milp.optimum import solve_qp
 from pyomo_fov._problems.lasso import Lasso
@@ -19,6 +20,11 @@ def solution_at(problem: VerificationProblem, x: Any) -> dict[str, Array]:
     """
     if not isinstance(problem, VerificationProblem) or problem._origin is None:
         raise ProblemError("solution_at needs a problem made by a built-in algorithm")
+    if isinstance(x, Polyhedron):
+        raise ProblemError(
+            "solution_at takes one parameter, not a set. To start each solve from the last one's "
+            "end, anywhere in a set, give smallest_iterations a drift=fov.Box(...)"
+        )
     x, family = as_vector(x, "x", problem.parameters.size), problem._origin.family
     if isinstance(family, Lasso):
         z, y = solve_qp(family.as_qp(), x)

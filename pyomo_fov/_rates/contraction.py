@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +11,7 @@ from scipy import linalg
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._rates.fit import row_lengths
-from pyomo_fov._rates.inequality import Pair, proved_factor, proved_lookahead, shrinks
+from pyomo_fov._rates.inequality import Pair, proved_factor, proved_lookahead, proved_push, shrinks
 from pyomo_fov._rates.loop import Loop, NoRate, Steady
 from pyomo_fov._rates.riccati import (
     NONEXPANSIVE,
@@ -23,6 +24,7 @@ from pyomo_fov._rates.riccati import (
 LARGEST_STATE = 600  # the work grows with its cube
 _WORTH_A_NORM = 1.1  # times the gain per iteration
 _LARGEST_SKEW, _PAD = 1e6, 1 + 1e-6  # the second covers an inverse of that condition
+_SHARES_OF_GAIN = (0.9, 0.6)
 _WORST_FACTOR = 1 + 1e-5
 
 
@@ -48,6 +50,18 @@ class Contraction:
     @property
     def is_stated(self) -> bool:
         return self.scales is None
+
+    @cached_property
+    def pushes(self) -> list[tuple[float, float]]:
+        """Slower factors, each with how far noise of length 1 then keeps the moves from 0.
+
+        A slow direction hardly changes a move, so this is far less than the noise's sum.
+        """
+        if self.scales is None or self.factor > 1 - SLOWEST:
+            return []
+        pair = Pair(self.loop.feedback, self.scales)
+        factors = [1 - share * (1 - self.factor) for share in _SHARES_OF_GAIN]
+        return [(each, proved_push(pair, each) / (1 - each**2) ** 0.5) for each in factors]
 
     def on(self, steady: Steady) -> Contraction:
         """Return the same norm for the same stage, with other errors."""

@@ -9,12 +9,15 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from pyomo_fov._bounds.inverses import whitening
 from pyomo_fov._bounds.squares import Form
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._graph.linear import Linear
 from pyomo_fov._rates.feedback import Feedback
+from pyomo_fov._rates.fit import row_lengths
 
 _ALLOWANCES = (1e-12, 1e-10, 1e-8, 1e-6)
+_SECTOR_WEIGHTS = np.logspace(1, -7, 17)
 
 
 class Pair:
@@ -85,9 +88,10 @@ def shrinks(pair: Pair, root: Array, factor: float) -> bool:
     return Form.sum(terms).is_nonnegative()
 
 
-def proved_lookahead(pair: Pair) -> Array | None:
-    """Return an `M` with `|new| <= |M old|`, which can be far smaller in some directions."""
-    after = _after(pair)
+def proved_lookahead(pair: Pair, then: Array | None = None, weight: float = 1.0) -> Array | None:
+    """Return an `M` with `|then @ new| <= |M old|`, which can be far smaller in some directions."""
+    new = pair.new if then is None else pair.new.mapped(then)
+    after = Form.sum([(1, Form.square(new)), (weight, pair.sectors)])
     worst = _worst_over_units(after, len(pair.old))
     if worst is not None:
         values, vectors = np.linalg.eigh(worst)
@@ -96,6 +100,35 @@ def proved_lookahead(pair: Pair) -> Array | None:
             if Form.sum([(1, Form.square(pair.old.mapped(root))), (-1, after)]).is_nonnegative():
                 return root
     return None
+
+
+def proved_push(pair: Pair, factor: float) -> float:
+    """Return a `g` with `|new - n|^2 <= factor^2 |old - n|^2 + g^2 |n|^2` for all `n`, or infinity.
+
+    If the state is pushed by `n` after each step, the two terms are the step's own moves.
+    """
+    size, width = len(pair.old), pair.old.width
+    push = Linear.exact(np.eye(size, width + size, width))
+    sectors = Form(*(np.pad(part, (0, size)) for part in (pair.sectors.matrix, pair.sectors.error)))
+    before, after = (Form.square(state - push) for state in (pair.old, pair.new))
+    excess = Form.sum([(1, after), (1, sectors), (-(factor**2) * (1 - EPSILON), before)])
+    worst = _worst_over_units(Form(excess.matrix[::-1, ::-1], excess.error), size)
+    if worst is None:
+        return np.inf
+    square = 1.01 * max(float(linalg.eigvalsh(worst)[-1]), 0.0) + 1e-6
+    holds = Form.sum([(square, Form.square(push)), (-1, excess)]).is_nonnegative()
+    return 1.001 * square**0.5 if holds else np.inf
+
+
+def proved_spread(pair: Pair, known: Linear, wanted: Linear) -> Array:
+    """Return a `c` with `|wanted[i]| <= c[i] |known|`, which is infinite if none is proved."""
+    square, best = Form.square(known), np.full(len(wanted), np.inf)
+    scale = np.abs(square.matrix).max() / (np.abs(pair.sectors.matrix).max() or np.inf)
+    for weight in scale * _SECTOR_WEIGHTS:
+        if (T := whitening(Form.sum([(1, square), (-weight, pair.sectors)]))) is not None:
+            image = Linear.exact(T).image(wanted.matrix, wanted.error)
+            best = np.minimum(best, row_lengths(np.abs(image.matrix) + image.error))
+    return best
 
 
 def _after(pair: Pair) -> Form:

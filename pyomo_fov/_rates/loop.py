@@ -23,7 +23,7 @@ from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.simulate import simulate
 from pyomo_fov._graph.trace import stage_rounding
 from pyomo_fov._rates.feedback import Feedback
-from pyomo_fov._rates.fit import PAD, Fit, Source, length, row_lengths
+from pyomo_fov._rates.fit import PAD, BoxNorm, Fit, Source, length, row_lengths
 
 _CORNERS = 32
 _HUGE = 1e140  # its square still fits
@@ -41,11 +41,13 @@ class Steady:
     """The last stage of `graph` repeats through stage `last - 1`. `enclosure` is of `graph`.
 
     If `exact`, all that follows from it is for exact arithmetic, and not for rounded runs too.
+    It allows for the problem's own `error` either way.
     """
 
     graph: Graph
     enclosure: Enclosure
     last: float
+    error: Array | None
     exact: bool = False
 
     @classmethod
@@ -62,7 +64,7 @@ class Steady:
         if first > _MOST_OPENING_STAGES:
             raise NoRate(f"the step or the residual changes with k until k={first}")
         graph = recording.graph(first + 1)
-        return cls(graph, enclosed(graph, domain), last)
+        return cls(graph, enclosed(graph, domain), last, recording.error)
 
     def in_exact_arithmetic(self, recording: Recording) -> Steady:
         stage = self.stage
@@ -124,6 +126,8 @@ class Loop:
                 arguments.append(np.pad(np.array(layer.argument.with_error())[:, chosen], padding))
         self.arguments, argument_misfit = self._modelled(*np.concatenate(arguments, axis=1))
         state, error = stage.state.with_error()
+        error = error.copy()
+        error[:, 0] -= stage.state.of_device  # as a box, it has a shorter length
         state_error = np.abs(basis) @ (error + (len(state) + 2) * EPSILON * np.abs(state))
         self.state, state_misfit = self._modelled(basis @ state, state_error)
 
@@ -134,6 +138,7 @@ class Loop:
         own *= (len(own) + graph.inputs.size + 16) * EPSILON
         self._misfits = argument_misfit, state_misfit
         self.argument_noise, self.noise = self._noise_from(self.magnitudes, own)
+        self.noise[0] += caution * self.device_error
 
     def _noise_from(self, magnitudes: Array, off: Array) -> tuple[Array, Array]:
         """Bound the noise in each argument and in the state, if the model's signals are `off`."""
@@ -238,6 +243,11 @@ class Loop:
         raise NoRate("the iterates are too large to bound their rounding")
 
     @cached_property
+    def leaving(self) -> Array:
+        """Bound each entry of the stage's new state."""
+        return self._through_stage(self.magnitudes.copy(), driven=True)
+
+    @cached_property
     def leak(self) -> Array:
         """Bound what each signal owes to the last stage's state outside the basis."""
         bounds = np.zeros_like(self.magnitudes)
@@ -249,7 +259,14 @@ class Loop:
     @cached_property
     def lasting_noise(self) -> Array:
         """In exact arithmetic, half of how much the noise can change while the state rests."""
-        return self._noise_from(self.leak, np.zeros((self.state.shape[1], 2)))[1]
+        leaked = self._noise_from(self.leak, np.zeros((self.state.shape[1], 2)))[1]
+        return leaked + np.array([self.device_error, 0.0])
+
+    @cached_property
+    def device_error(self) -> float:
+        """The length of the problem's own `error`."""
+        error = self.steady.error
+        return 0.0 if error is None else float(BoxNorm(self.basis)(error))
 
     @cached_property
     def state_gains(self) -> Array:

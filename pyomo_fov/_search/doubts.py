@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.result import Certificate
+from pyomo_fov._core.result import Certificate, rounded
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
 
 _CLOSE = 1e-9  # relative to the tolerance
@@ -42,6 +42,22 @@ def overflow_at(problem: VerificationProblem, certificates: Sequence[Certificate
 
 def overflow_note(iteration: int) -> str:
     return f"The worst run found overflows at K={iteration}. An overflow gives no lower bound."
+
+
+def settling_remarks(tolerance: float, seen: float, proved: float) -> list[str]:
+    """Say if the tolerance is below the level at which the problem's errors let runs settle."""
+    known = f"It is proved to settle at {rounded(proved, up=True)}." * (proved < np.inf)
+    if seen > tolerance:
+        return [
+            f"The tolerance lies below the level at which the errors let the method settle: they "
+            f"were seen to hold a late residual at {rounded(seen, up=False)}. {known}".strip()
+        ]
+    if tolerance < proved < np.inf:
+        return [
+            f"The tolerance may lie below the level at which the errors let the method settle. "
+            f"{known} The most that they were seen to cause is {rounded(seen, up=False)}."
+        ]
+    return []
 
 
 def _plain_norms(problem: VerificationProblem, witness: Certificate, count: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_fov._bounds.forms import free_inputs
 from pyomo_fov._bounds.quadratic import affordable_stages, largest_length
 from pyomo_fov._branching.pieces import Pieces
-from pyomo_fov._branching.tube import Goal
+from pyomo_fov._branching.tube import Goal, Tube
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._search.pieces import FEW_INPUTS
 from pyomo_fov._search.run import Run
@@ -68,7 +68,7 @@ def split_for_tails(run: Run, needed: int, deadline: Deadline) -> None:
         run.iterations, _LONGEST_TUBE if settings.tolerance is None else 16 + int(1.3 * needed)
     )
     aim = Goal(goal, run.iterations, goal, horizon, theory.through)
-    pieces = Pieces(decay.contraction, run.domain, aim, deadline)
+    pieces = Pieces(Tube(decay.contraction), run.domain, aim, deadline)
 
     def record() -> None:
         run.piece_claims = [Claim(pieces.tails, exact=decay.loop.steady.exact)]

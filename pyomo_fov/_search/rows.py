@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -51,18 +51,16 @@ class Rows:
         traced = max(
             len(self.known), len(reached), 1 + np.flatnonzero(bounds < np.inf).max(initial=-1)
         )
-        points = {id(point): point for point in (*reached.witnesses, self._centre)}
-        split = cache(lambda key: self._opening.split(points[key]))
+        points = {id(point): point for point in (*reached.witnesses[:count], self._centre)}
+        witnesses = dict(zip(points, self.witnesses_at(list(points.values())), strict=True))
         unrun: Status = "interrupted" if "interrupted" in statuses else "time_limit"
         rows, used = [], {}
         for k, bound in enumerate(bounds.tolist()):
-            x, start = split(id(reached.witnesses[k] if k < len(reached) else self._centre))
             row = Certificate(
                 iteration=k + 1,
                 lower=float(reached.lower[k]) if k < len(reached) else 0.0,
                 upper=bound,
-                x=x,
-                start=start,
+                **witnesses[id(reached.witnesses[k] if k < len(reached) else self._centre)],
                 status=statuses[k],
                 method=claim.method
                 if (claim := claims[k])
@@ -79,6 +77,10 @@ class Rows:
             has_run = k < max(len(reached), len(self.known))
             rows.append(settled(row, self._gap) if has_run else replace(row, status=unrun))
         return rows, [note for claim in used.values() for note in claim.notes]
+
+    def witnesses_at(self, points: list[Array]) -> list[dict[str, Any]]:
+        """Return the fields of a certificate that name each point."""
+        return [dict(zip(("x", "start"), self._opening.split(p), strict=True)) for p in points]
 
     def is_sound(self, claim: Claim, lower: Array) -> bool:
         """Say whether no run contradicts a claim by more than the floor, and warn if one does."""
@@ -101,7 +103,7 @@ class Rows:
 def better(old: Certificate, new: Certificate) -> Certificate:
     """Return the new certificate, with any end at which the old one is better."""
     if old.lower > new.lower:
-        new = replace(new, lower=old.lower, x=old.x, start=old.start)
+        new = replace(new, lower=old.lower, x=old.x, start=old.start, earlier=old.earlier)
     if old.upper < new.upper:
         new = replace(new, upper=old.upper, method=old.method)
     return new if new.floor >= old.floor else replace(new, floor=old.floor)

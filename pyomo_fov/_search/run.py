@@ -21,6 +21,7 @@ from pyomo_fov._core.errors import VerificationWarning
 from pyomo_fov._core.result import Result, Status, traced_count
 from pyomo_fov._core.version import VERSION
 from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.inexact import error_settings
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import problem_hash
 from pyomo_fov._milp.options import unvetted_notes
@@ -56,7 +57,7 @@ class Run:
         self.graph, self.domain = graph, domain
         self.settings, self.deadline, self.executor = settings, deadline, executor
         self.notes = [
-            *self.problem.notes,
+            *recording.notes,
             *unvetted_notes(settings.solver, settings.solver_options),
         ]
         self.warnings: list[str] = []
@@ -146,7 +147,7 @@ class Run:
         names = self.problem.parameter_names
         return Result(
             certificates=tuple(certificates),
-            settings=self.settings.plain(),
+            settings=self.settings.plain() | error_settings(self.recording.error),
             problem_hash=self._hash(traced_count(certificates)),
             seconds=self.deadline.elapsed,
             versions=versions(self.settings.solver),

@@ -26,13 +26,19 @@ from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.feasibility import infeasibility_warning
 from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.auto import run_auto
-from pyomo_fov._search.doubts import overflow_at, overflow_note, without_narrow_misses
+from pyomo_fov._search.doubts import (
+    overflow_at,
+    overflow_note,
+    settling_remarks,
+    without_narrow_misses,
+)
 from pyomo_fov._search.far import run_to_the_end
 from pyomo_fov._search.ledger import METHODS, Targets
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import Settings, checked_settings
 from pyomo_fov._search.theory import extend_by_theory
-from pyomo_fov._theory.theory import USER_RATE_NOTE, without_stated_rate
+from pyomo_fov._theory.theory import USER_RATE_NOTE, lowest_level, without_stated_rate
+from pyomo_fov._witnesses.precision import settling_level, with_error
 
 _MOST_UNROLLED = 10_000
 _SHARE_FOR_A_PASS = 0.03  # of the time
@@ -48,6 +54,7 @@ def verify(
     gap: float = 0.05,
     time_limit: float | None = None,
     tolerance: float | None = None,
+    error: Any = None,
     workers: int = 1,
     executor: Executor | None = None,
     solver_options: Mapping[str, Any] | None = None,
@@ -66,6 +73,8 @@ def verify(
         gap: A K is closed when `upper <= (1 + gap) * lower`.
         time_limit: Seconds for the whole call. The brackets are valid whenever it ends.
         tolerance: Only decide whether the last K's residual is at most this; see `Result.verdict`.
+        error: How far each entry of the state may be off after every iteration, or `"float32"`
+            for an estimate of that. The default is the problem's own.
         workers: The number of processes, or of tasks to keep running on `executor`.
         executor: Any `concurrent.futures` executor to run the tasks on.
         solver_options: Passed to the MILP solver under its own names.
@@ -92,7 +101,8 @@ def verify(
     iterations = checked_iterations(problem, iterations)
     require_solver(solver, solver_options)
     with one_thread():
-        run = new_run(Recording(problem), iterations, settings, deadline, executor, on_progress)
+        recording = Recording(with_error(problem, error))
+        run = new_run(recording, iterations, settings, deadline, executor, on_progress)
         if resume is not None:
             take_over(run, resume)
         return perform(run)
@@ -167,6 +177,10 @@ def perform(run: Run, *, warn_if_infeasible: bool = True) -> Result:
     if (tolerance := run.settings.tolerance) is not None:
         certain = without_narrow_misses(problem, result.certificates, tolerance)
         result = replace(result, certificates=tuple(certain))
+        if run.recording.error is not None and result.verdict == "undecided":
+            seen = settling_level(run.recording, domain, run.iterations, deadline.share(0.5))
+            said = settling_remarks(tolerance, seen, lowest_level(run.claims))
+            result = replace(result, notes=(*result.notes, *said))
     if overflow := overflow_at(problem, result.certificates):
         statistics = {**result.statistics, "overflow_at": overflow}
         return replace(

@@ -39,7 +39,7 @@ def for_ever(theory: Theory, moves: Callable[[Decay], Moves]) -> list[Claim]:
     derived, textbook = theory.derived, theory.textbook
     if not (derived and textbook and derived.bounds_residual and theory.steady.last == np.inf):
         return []
-    if (transfer := memo(derived, _transfer, textbook)) is None:
+    if derived.loop.device_error or (transfer := memo(derived, _transfer, textbook)) is None:
         return []
     mine, theirs = moves(derived), moves(textbook)
     lengths = np.maximum(mine.lengths, transfer[1] * theirs.lengths)
@@ -52,6 +52,8 @@ def last_resort(theory: Theory, deadline: Deadline) -> list[Claim]:
     """Return the bound that falls with the root of K, if the fixed points can be confined."""
     textbook, origin = theory.textbook, theory.recording.problem._origin
     if not (textbook and isinstance(origin, Recipe) and theory.steady.last == np.inf):
+        return []
+    if textbook.loop.device_error:  # errors can carry a run any distance from the fixed points
         return []
     if not textbook.bounds_residual or (resting := _fixed_points(origin, theory, deadline)) is None:
         return []

@@ -83,11 +83,10 @@ def resting_states(
     """Return a box around the states at which the method rests on solutions in these ranges."""
     ranges = [Box(part.lower, part.upper) for part in (parameters, z, y) if part is not None]
     p, n = parameters.size, len(z.lower)
-    names = [name for name in method.state if name not in method.derived]
 
     def state_at(point: Vector) -> Vector:
         start = method.start_at(point[p : p + n], point[p + n :], point[:p])
-        return stack(parts_of(method.completed(dict(zip(names, start, strict=True)))))
+        return stack(parts_of(method.completed(dict(zip(method.started, start, strict=True)))))
 
     graph = trace(VerificationProblem(lambda state, x, k: state, product(ranges), state_at), 1)
     return enclosed(graph, analyse(graph.inputs)).states[0]

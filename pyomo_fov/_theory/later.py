@@ -18,6 +18,7 @@ from pyomo_fov._rates.loop import NoRate, enclosed
 from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.opening import claims_from
 from pyomo_fov._theory.theory import Claim, Theory, best_at, without_stated_rate
+from pyomo_fov._witnesses.precision import with_error_of
 
 ROUNDING_THROUGH = 10_000  # for a step that does not contract, later K are in exact arithmetic
 _MOST_ROWS = 2_000  # of a result that are carried forward; later ones add little
@@ -34,6 +35,7 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
     """
     if not isinstance(problem, VerificationProblem) or not isinstance(result, Result):
         raise ProblemError("later_bound needs a VerificationProblem and the Result of verifying it")
+    problem = with_error_of(result, problem)
     iteration = as_count(iteration, "iteration", 2**63)
     uppers = np.array([c.upper for c in without_stated_rate(result) if c.method != "untraced"])
     with threadpool_limits(1, user_api="blas"):
@@ -89,5 +91,6 @@ def why_none(theory: Theory) -> str:
     if not any(decay.bounds_residual for _, decay in theory.decays):
         return "the residual is not a linear function of the change in the state"
     if theory.contracts or theory.textbook or theory.stated:
-        return "rounding could outgrow the rate"
+        cause = "rounding" if theory.recording.error is None else "the errors"
+        return f"{cause} could outgrow the rate"
     return "the step does not contract, and the problem has no rate= to say that it cannot expand"

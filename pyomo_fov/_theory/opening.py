@@ -15,8 +15,9 @@ from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.linear import Linear
+from pyomo_fov._rates.contraction import Contraction
 from pyomo_fov._rates.fit import PAD, UNDERFLOW, length
-from pyomo_fov._rates.loop import enclosed
+from pyomo_fov._rates.loop import Loop, enclosed
 from pyomo_fov._theory.averaged import for_ever
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.theory import Claim, Theory
@@ -39,6 +40,15 @@ def opening_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
     known = max(len(lengths), steady.first + 1)
     later = claims_from(theory, enclosure, known, {decay: lengths})
     return claims_from(theory, steady.enclosure) + later
+
+
+def opening_moves(theory: Theory, loop: Loop, deadline: Deadline) -> Moves:
+    """Bound the first moves and states in a loop's coordinates, whatever its rate."""
+    graph, enclosure = _first_stages(theory)
+    lengths = _lengths(graph, enclosure, loop.basis, 1.0, deadline)
+    known = max(int(lengths.argmin()), theory.steady.first) + 1
+    residuals = enclosure.residuals[:known].magnitude
+    return Decay(Contraction(loop, np.inf)).moves(enclosure, residuals, lengths)
 
 
 def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:

@@ -162,7 +162,7 @@ class Pace:
 
 def tails_after(
     contraction: Contraction,
-    stage: int,
+    stage: Array | int,
     length: Array,
     size: Array,
     through: float,
@@ -177,7 +177,7 @@ def tails_after(
         distance: A bound on how much further the state goes, if one is known.
     """
     loop, exact, rate = contraction.loop, contraction.loop.steady.exact, pace.factor
-    by_theorem = exact and contraction.is_stated
+    by_theorem = exact and contraction.is_stated and not loop.device_error
     with np.errstate(all="ignore"):
         if exact and not by_theorem:
             # The noise is a fixed linear map, so its change is in proportion to the move.
@@ -195,10 +195,26 @@ def tails_after(
             pushes = 2 * total * at_size(loop.lasting_noise if exact else loop.noise, size)
         floor = pace.gain * pushes + at_size(loop.residual_noise.max(axis=0), size)
         level = pace.gain * length
-    if contraction.is_stated and loop.to_residual.is_exact:  # else the floor grows with the state
+    # A misfit grows with the state, and errors add up without end where nothing contracts.
+    if contraction.is_stated and loop.to_residual.is_exact and not loop.device_error:
         last = np.full(len(last), loop.steady.last)
     start = np.full(len(level), stage + 1.0)
     return Tails(start, np.fmin(level, np.inf), rate, np.fmin(floor, np.inf), last)
+
+
+def tails_with_errors(
+    contraction: Contraction, stage: int, length: float, size: float
+) -> list[Tails]:
+    """As `tails_after`, but slower and with a lower floor, for noise that is far above rounding."""
+    loop, tails = contraction.loop, []
+    known = np.array([[length], [size], [contraction.factor]])
+    size += float(travel(loop, known[0], known[1], known[2], np.inf)[0])
+    noise, gain = float(at_size(loop.noise, size)), loop.to_residual.gains.max()
+    for factor, push in contraction.pushes:
+        floor = gain * (push + 1) * noise + at_size(loop.residual_noise.max(axis=0), size)
+        values = stage + 1, gain * (length + noise), factor, floor, loop.steady.last
+        tails.append(Tails(*np.fmin(np.array(values, dtype=float), np.inf)[:, None]))
+    return tails
 
 
 def tail_of_attraction(attraction: Attraction, length: float, size: float) -> Tails:

@@ -18,11 +18,11 @@ from pyomo_fov._core.result import Certificate
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._rates.contraction import Contraction, derive, plain_loop
 from pyomo_fov._rates.loop import Loop, NoRate, Steady
-from pyomo_fov._rates.momentum import attraction
+from pyomo_fov._rates.momentum import Attraction, attraction
 from pyomo_fov._rates.riccati import SLOWEST
 from pyomo_fov._rates.stated import textbook_rate, users_rate
 from pyomo_fov._theory.decay import Decay, Moves
-from pyomo_fov._theory.tails import Level, Sublinear, Tails, tail_of_attraction
+from pyomo_fov._theory.tails import Level, Sublinear, Tails, tail_of_attraction, tails_with_errors
 
 EXACT_NOTE = (
     "Bounds from the rate of convergence are for exact arithmetic. The worst that rounding could "
@@ -35,6 +35,7 @@ USER_RATE_NOTE = (
 _LARGEST_STATED = 1_500  # entries of the state, for which the matrices take about 1 GB
 _SECONDS_PER_ENTRY_CUBED = 1.5e-9
 _SHARE_OF_TOLERANCE, _SHARE_OF_FIRST_BOUND = 0.1, 1e-5  # what rounding may take up
+_ABOVE_ROUNDING = 0.9  # of the noise; exact arithmetic is no help against the problem's own error
 _WORTH_MOMENTUM = 2  # times the gain per iteration that a contraction has
 
 
@@ -60,6 +61,7 @@ class Theory:
 
     Attributes:
         derived, textbook, stated: The rates from the graph, a built-in's theorem, and the user.
+        momentum, attraction: A rate for a step that can move runs apart, and its tail.
         reason: Why no rate was derived, if none was.
         refusal: Why the user's rate is not used, if it is not.
     """
@@ -78,6 +80,7 @@ class Theory:
         self.derived: Decay | None = None
         self.textbook: Decay | None = None
         self.stated: Decay | None = None
+        self.momentum: Attraction | None = None
         self.attraction: Claim | None = None
         with np.errstate(all="ignore"):
             try:
@@ -119,7 +122,11 @@ class Theory:
                 continue
             exact, tail = decay.loop.steady.exact, decay.tail(known, self.through)
             found.append(Claim(tail, method, exact))
-            if contraction.averaged and contraction.radius and tail.last[0] == np.inf:
+            if decay.loop.device_error and not exact:
+                last = len(known.lengths) - 1, float(known.lengths[-1]), known.size
+                found += [Claim(each, method) for each in tails_with_errors(contraction, *last)]
+            is_lasting = tail.last[0] == np.inf and not decay.loop.device_error
+            if contraction.averaged and contraction.radius and is_lasting:
                 share, gain = contraction.averaged, decay.loop.to_residual.gains.max()
                 level = gain * contraction.radius * (share / (1 - share)) ** 0.5
                 sublinear = Sublinear(self.steady.first + 1, float(level), float(tail.floor[0]))
@@ -161,14 +168,17 @@ class Theory:
             if found is not None:
                 moves = self._opening_moves(Decay(Contraction(found.loop, np.inf)))
                 tail = tail_of_attraction(found, float(moves.lengths[-1]), moves.size)
-                self.attraction = Claim(tail, exact=exact)
-                if self._rounding_is_small(tail, found.push * found.reach):
+                self.momentum, self.attraction = found, Claim(tail, exact=exact)
+                is_dwarfed = found.loop.device_error > _ABOVE_ROUNDING * found.loop.noise[0]
+                if is_dwarfed or self._rounding_is_small(tail, found.push * found.reach):
                     return
 
     def _prepared(self, contraction: Contraction) -> Decay:
         decay = Decay(contraction)
         tail = decay.tail(self._opening_moves(decay), self.through)
         if not decay.bounds_residual or self._rounding_is_small(tail):
+            return decay
+        if decay.loop.device_error > _ABOVE_ROUNDING * decay.loop.noise[0]:
             return decay
         return Decay(contraction.on(self._exact))
 
@@ -193,6 +203,12 @@ def without_stated_rate(certificates: Iterable[Certificate]) -> list[Certificate
         else each
         for each in certificates
     ]
+
+
+def lowest_level(claims: list[Claim]) -> float:
+    """Return the least bound that some claim comes down to."""
+    tails = (claim.bound for claim in claims if isinstance(claim.bound, Tails))
+    return min((float(tail.floor.max()) for tail in tails if tail.rate.max() < 1), default=np.inf)
 
 
 def best_at(claims: list[Claim], iterations: Array) -> tuple[Array, list[Claim | None]]:

@@ -151,8 +151,10 @@ def _search_round(
     free = task.domain.free_count
     wanted = max(2, count // (1 + min(free, MOST_DIRECTIONS)))
     runs, phases = _slow_phases(outcome, late, task.tolerance, wanted, rng)
-    with np.errstate(all="ignore"):
-        leads = lingering(script, task.domain, brood[:, runs], phases, late, rng, deadline)
+    leads = brood[:, :0]
+    if script.first_states is None:  # lingering needs a start that is affine in the point
+        with np.errstate(all="ignore"):
+            leads = lingering(script, task.domain, brood[:, runs], phases, late, rng, deadline)
     return _Line(points[:, order], slowness[order], leads, idle), outcome
 
 

@@ -67,6 +67,8 @@ def pep(
     deadline = Deadline(None if time_limit is None else as_number(time_limit, "time_limit"))
     iteration = as_count(iteration, "iteration", _MAX_ITERATIONS)
     radius, method = as_number(radius, "radius"), _checked_method(problem)
+    if problem.error is not None:
+        raise ProblemError("the problem has an error, but pep is for exact runs only")
     if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
         raise ProblemError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
     program, unit = _program(method, iteration)

@@ -116,4 +116,4 @@ def test_notes_say_what_the_certificate_needs():
         assert words in plain
     assert "set up with" not in plain
     assert "x = [1.0, 0.5]" in " ".join(fov.osqp(general(), X, scaling=2, setup_x=[1, 0.5]).notes)
-    assert "termination" not in " ".join(fov.osqp(general(), X, measure="violation").notes)
+    assert "prim_res" not in " ".join(fov.osqp(general(), X, measure="violation").notes)

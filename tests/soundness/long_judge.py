@@ -6,7 +6,7 @@ import numpy as np
 
 import pyomo_fov as fov
 from pyomo_fov._branching.pieces import Pieces
-from pyomo_fov._branching.tube import Goal
+from pyomo_fov._branching.tube import Goal, Tube
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._milp.domain import domain_of
@@ -31,7 +31,7 @@ def judge_tails(case):
     }
     if theory.derived and theory.derived.bounds_residual:
         goal = Goal(tolerance, None, 1, 60, count)
-        pieces = Pieces(theory.derived.contraction, domain, goal, Deadline())
+        pieces = Pieces(Tube(theory.derived.contraction), domain, goal, Deadline())
         pieces.refine(1, None, Deadline(), lambda: pieces.examined >= _PIECES)
         claims["pieces"] = [Claim(pieces.tails)]
     for source, found in claims.items():

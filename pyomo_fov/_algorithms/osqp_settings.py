@@ -1,0 +1,125 @@
+"""Every setting of OSQP 1.x, and the values under which a certificate holds.
+
+A setting is *modelled*, *fixed* or *harmless*. docs/osqp.md gives the reason for each.
+"""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import as_array, as_count, as_number
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+
+MODELLED = ("rho", "sigma", "alpha", "scaling", "rho_is_vec")
+STOPPING = {"check_termination": 25, "eps_abs": 1e-3, "eps_rel": 1e-3}  # with OSQP's defaults
+FIXED: Mapping[str, Any] = {
+    "adaptive_rho": False,
+    "polishing": False,
+    "solver_type": "direct",
+    "check_termination": 0,
+    "check_dualgap": False,
+    "scaled_termination": False,
+    "eps_prim_inf": 1e-30,  # a false alarm would throw the iterate away, and 0 is not accepted
+    "eps_dual_inf": 1e-30,
+}
+HARMLESS = (
+    "adaptive_rho_fraction",
+    "adaptive_rho_interval",
+    "adaptive_rho_tolerance",
+    "cg_max_iter",
+    "cg_precond",
+    "cg_preconditioner",
+    "cg_tol_fraction",
+    "cg_tol_reduction",
+    "delta",
+    "device",
+    "eps_abs",
+    "eps_rel",
+    "polish_refine_iter",
+    "verbose",
+)
+_RENAMED = {"polish": "polishing", "warm_start": "warm_starting"}
+FURTHER = (*FIXED, *HARMLESS, *_RENAMED, "linsys_solver", "max_iter", "time_limit", "warm_starting")
+_SWITCHES = ("polishing", "check_dualgap", "scaled_termination", "warm_starting")
+EVERY_SOLVE = "Start every solve with warm_start(x=z, y=y)."
+_HOLDS = "Holds for OSQP 1.x with"
+_NO_TIME_LIMIT = 1e10
+_DIRECT = 1  # in OSQP's enumeration of linear solvers
+
+
+def checked_further(given: Mapping[str, Any], scaling: int) -> dict[str, Any]:
+    """Return the settings besides the modelled ones. Refuse those that change the iterates."""
+    settings = {}
+    for name, value in given.items():
+        if name not in FURTHER:
+            near = difflib.get_close_matches(name, [*MODELLED, *FURTHER], 1)
+            hint = f"; did you mean {near[0]!r}?" if near else ""
+            raise ProblemError(f"OSQP 1.x has no setting {name!r}{hint}")
+        own = _RENAMED.get(name, name)
+        settings[own] = _checked(own, value, name)
+        if reason := _objection(own, settings[own], scaling):
+            raise ProblemError(f"{name}={value!r} cannot be certified: {reason}")
+    return settings
+
+
+def as_switch(value: Any, field: str) -> bool:
+    """OSQP takes 0 and 1 as well."""
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise ProblemError(f"{field} must be true or false, not {value!r}")
+    return bool(value)
+
+
+def required(settings: Mapping[str, Any], is_warm: bool) -> dict[str, Any]:
+    """Return all that a certificate needs, but for `max_iter`."""
+    return {**{name: settings[name] for name in MODELLED}, **FIXED, "warm_starting": is_warm}
+
+
+def settings_note(settings: Mapping[str, Any]) -> str:
+    listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    return (
+        f"{_HOLDS} max_iter=K, {listed}, as fov.osqp_settings returns them. Pass "
+        "exactly the family's matrices, which a modelling layer such as CVXPY may not do, and inf "
+        "for each missing limit."
+    )
+
+
+def for_warm_solves(note: str) -> str:
+    """Turn a note for a cold start into one for a solver that keeps its state."""
+    if note == EVERY_SOLVE:
+        return note.replace("every solve", "the first solve")
+    return (
+        note.replace("warm_starting=False", "warm_starting=True")
+        if note.startswith(_HOLDS)
+        else note
+    )
+
+
+def _checked(name: str, value: Any, field: str) -> Any:
+    if name in _SWITCHES:
+        return as_switch(value, field)
+    if name in ("check_termination", "max_iter"):
+        count = int(value) if isinstance(value, bool) else value
+        return as_count(count, field, MAX_ITERATIONS, least=int(name == "max_iter"))
+    if name == "time_limit" and (as_array(value, field, infinite=True) == np.inf).all():
+        return _NO_TIME_LIMIT
+    return as_number(value, field) if name.startswith("eps_") or name == "time_limit" else value
+
+
+def _objection(name: str, value: Any, scaling: int) -> str:
+    if name == "adaptive_rho" and value:
+        return "a rho that changes with the iterates makes another algorithm. Set it to False"
+    if name == "polishing" and value:
+        return "polishing replaces the last iterate. Set it to False"
+    if name in ("solver_type", "linsys_solver"):
+        is_direct = getattr(value, "value", value) in ("direct", _DIRECT)
+        return "" if is_direct else "only the direct solver takes each step exactly"
+    if name == "time_limit" and 0 < value < _NO_TIME_LIMIT:
+        return "OSQP could then stop after any number of iterations. Limit max_iter instead"
+    if name == "scaled_termination" and value and scaling:
+        return "the bounds are on the residuals in your own units. Set it to False"
+    return ""

@@ -1,0 +1,56 @@
+"""The `error` of a problem: how far a device's arithmetic may move the state in each iteration."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_array, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._graph.graph import Graph, digest_of
+
+
+def checked_error(error: Any, opening: Graph) -> Array | None:
+    """Return a bound for each entry of the state, or None if all are zero."""
+    if error is None:
+        return None
+    sizes = opening.state_parts
+    if isinstance(error, tuple) and sizes is not None and len(error) == len(sizes):
+        pairs = zip(error, sizes, strict=True)
+        error = np.concatenate([as_vector(part, "a part of error", size) for part, size in pairs])
+    given = as_array(error, "error")
+    if given.ndim and given.size != opening.state_size:
+        parts = f", in parts of {', '.join(map(str, sizes))}" if sizes else ""
+        raise ProblemError(
+            f"error has {given.size} entries, but the state has {opening.state_size}{parts}"
+        )
+    if (given < 0).any() or isinstance(error, bool):
+        raise ProblemError("error must be numbers of at least 0")
+    return as_vector(given, "error", opening.state_size) if given.any() else None
+
+
+def error_notes(error: Array | None) -> list[str]:
+    if error is None:
+        return []
+    size = (
+        f"{error[0]:g}" if (error == error[0]).all() else f"its `error`, at most {error.max():g},"
+    )
+    return [
+        f"Upper bounds hold if each entry of the state is off by up to {size} after every "
+        "iteration. Lower bounds are from runs without such errors."
+    ]
+
+
+def error_settings(error: Array | None) -> dict[str, Any]:
+    """Return what a result's settings say of it."""
+    if error is None:
+        return {}
+    return {"error": float(error[0]) if (error == error[0]).all() else error.tolist()}
+
+
+def hash_with(error: Array | None, plain: str) -> str:
+    if error is None:
+        return plain
+    return hashlib.sha256(plain.encode() + digest_of([error])).hexdigest()

@@ -1,0 +1,152 @@
+"""How the state that ends one solve becomes the start of the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_fov._algorithms.catalogue import rebuild
+from pyomo_fov._algorithms.method import Method, Recipe
+from pyomo_fov._algorithms.osqp_settings import for_warm_solves
+from pyomo_fov._core.arrays import as_matrix, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.result import Result
+from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._graph.expression import Tape
+from pyomo_fov._graph.graph import AffineMap, Graph, digest_of
+from pyomo_fov._graph.lowering import lowered
+from pyomo_fov._graph.operations import Vector, stack
+from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
+from pyomo_fov._graph.program import Program
+from pyomo_fov._graph.recording import opening_of, shaped
+from pyomo_fov._tracking.drift import checked_drift, plain_drift
+from pyomo_fov._tracking.stages import stage_shift
+
+
+@dataclass(frozen=True, eq=False)
+class Handover:
+    """States lie end to end here, and each map reads 1 and then the state.
+
+    Attributes:
+        warm: The problem's algorithm, for any start that a run is given.
+        carry: From the end of a solve to the next start.
+        is_shifted: Whether it does more than restart the parts that each solve derives anew.
+    """
+
+    cold: VerificationProblem
+    warm: VerificationProblem
+    tolerance: float
+    drift: Polyhedron
+    carry: AffineMap
+    is_shifted: bool
+
+    @classmethod
+    def of(cls, problem: VerificationProblem, tolerance: float) -> Handover:
+        """Read the problem's own `drift` and `shift`."""
+        opening = opening_of(problem)
+        warm = replace(problem, start=shaped(np.zeros(opening.state_size), opening.state_parts))
+        if problem._origin is not None:  # with a set as its start, it would derive parts at k = 0
+            warm = changed(
+                rebuild(problem, start=None), notes=tuple(map(for_warm_solves, problem.notes))
+            )
+        method = warm._origin.method if isinstance(warm._origin, Recipe) else None
+        shift = _as_function(problem.shift, warm, method, opening.state_size)
+        carry = _affine(lambda state: _completed(shift(state), method, opening.state_size), opening)
+        reset = _affine(lambda state: _completed(state, method, opening.state_size), opening)
+        drift = checked_drift(problem.drift, problem.parameters)
+        is_shifted = not np.array_equal(carry.dense(), reset.dense())
+        return cls(problem, warm, tolerance, drift, carry, is_shifted)
+
+    def carried(self, state: Vector) -> Vector:
+        """Apply `carry`. This works inside a step function too."""
+        matrix = self.carry.dense()
+        return matrix[:, 0] + matrix[:, 1:] @ state
+
+    @property
+    def hash_prefix(self) -> str:
+        sets = [np.ravel(part) for part in plain_drift(self.drift).values()]
+        digest = digest_of([np.array([self.tolerance]), *sets, self.carry.dense()])
+        return f"tracking-{digest.hex()[:16]}"
+
+    def plain(self) -> dict[str, Any]:
+        """Return what a result's settings say. The shift is its nonzero (row, column, value)."""
+        matrix = sparse.coo_array(self.carry.matrix)
+        entries = np.c_[matrix.row, matrix.col, matrix.data].tolist()
+        return {"drift": plain_drift(self.drift), "shift": entries if self.is_shifted else None}
+
+    def notes(self) -> list[str]:
+        drift, how = self.drift, "after the shift" if self.is_shifted else "as it was left"
+        moves = "a move in `drift`"
+        if np.isfinite(largest := np.maximum(-drift.lower, drift.upper).max()):
+            moves += f" (at most {largest:g} in any entry)"
+        return [
+            f"The bounds are for a solve from the state of the last one, {how}, if that ended "
+            f"within the tolerance and the parameter has since made {moves}."
+        ]
+
+
+def tracking_of(result: Result, size: int) -> dict[str, Any]:
+    """Return the `drift` and `shift` that a result's settings give, for a state of this size."""
+    drift, entries = result.settings["drift"], result.settings.get("shift")
+    try:
+        parts = {name: np.array(drift[name], dtype=float) for name in drift}
+        if entries is None:
+            return {"drift": Polyhedron(**parts), "shift": None}
+        rows, columns, values = np.reshape(entries, (-1, 3)).T
+        matrix = np.zeros((size, 1 + size))
+        matrix[rows.astype(int), columns.astype(int)] = values
+    except (TypeError, ValueError, IndexError):
+        raise ProblemError("the result's drift or shift does not fit this problem") from None
+    return {"drift": Polyhedron(**parts), "shift": (matrix[:, 1:], matrix[:, 0])}
+
+
+def _as_function(
+    shift: Any, problem: VerificationProblem, method: Method | None, size: int
+) -> Callable[[Any], Any]:
+    if shift is None:
+        return lambda state: state
+    if isinstance(shift, str):
+        if shift != "stages":
+            raise ProblemError(f'shift must be a function, a matrix or "stages", not {shift!r}')
+        return stage_shift(problem)
+    if callable(shift):
+        return shift  # type: ignore[no-any-return]
+    given, added = shift if isinstance(shift, tuple) and len(shift) == 2 else (shift, 0.0)
+    matrix, read = as_matrix(given, "shift"), np.arange(size)
+    offset = as_vector(added, "shift's offset", len(matrix))
+    if method is not None and matrix.shape[1] != size:  # then it reads the parts of a start
+        read = read[
+            np.repeat([n in method.started for n in method.state], [*method.state.values()])
+        ]
+    if matrix.shape[1] != len(read):
+        raise ProblemError(f"shift has {matrix.shape[1]} columns, but the state has {size} entries")
+    return lambda state: matrix @ stack(parts_of(state))[read] + offset
+
+
+def _completed(state: Any, method: Method | None, size: int) -> Vector:
+    """Derive the parts that are missing, and those that each solve derives anew."""
+    if state is None or isinstance(state, Mapping):
+        raise ProblemError("shift must return the state: a vector, or a tuple of its parts")
+    flat = stack(state if isinstance(state, list) else parts_of(state))
+    if method is None and len(flat) == size:
+        return flat
+    if method is None or len(flat) not in (size, sum(method.started.values())):
+        raise ProblemError(f"shift gives {len(flat)} entries, but the state has {size}")
+    sizes = method.state if len(flat) == size else method.started
+    given = dict(zip(sizes, shaped(flat, tuple(sizes.values())), strict=True))
+    whole = dict(zip(method.state, parts_of(method.completed(given)), strict=True))
+    return stack([given[n] if n in given and n in method.carried else whole[n] for n in whole])
+
+
+def _affine(function: Callable[[Any], Vector], opening: Graph) -> AffineMap:
+    tape = Tape()
+    state = shaped(tape.record("input", opening.state_size), opening.state_parts)
+    place = tape.lift(function(state), "shift").place
+    stage = lowered(Program(tuple(tape.operations), place, place), "shift", "shift")
+    if stage.layers:
+        raise ProblemError("shift must be an affine function of the state, with no relu or clip")
+    return stage.state
