@@ -23,10 +23,12 @@ from ._problems.mpc import mpc
 from ._problems.qp import QP, qp
 from ._questions.answers import Candidate, Tuning
 from ._questions.audit import Audit, check
+from ._questions.deployment import osqp_settings
 from ._questions.distance import verify_distance
 from ._questions.infeasible import find_infeasible
 from ._questions.iterations import smallest_iterations
 from ._questions.limit import IterationLimit
+from ._questions.stopping import Stopping, stopping_iteration
 from ._questions.tuning import tune
 from ._questions.warm_start import solution_at
 from ._report.plots import plot_brackets, plot_iterations, plot_tuning, plot_witness
@@ -57,6 +59,7 @@ __all__ = [
     "Result",
     "Solve",
     "SolverError",
+    "Stopping",
     "Tuning",
     "VerificationBlock",
     "VerificationProblem",
@@ -83,6 +86,7 @@ __all__ = [
     "load_result",
     "mpc",
     "osqp",
+    "osqp_settings",
     "pdhg",
     "piecewise_linear",
     "plot_brackets",
@@ -102,6 +106,7 @@ __all__ = [
     "stack",
     "stage_shift",
     "steps",
+    "stopping_iteration",
     "tune",
     "verify",
     "verify_distance",

@@ -16,7 +16,9 @@ from pyomo_fov._algorithms.inputs import (
 )
 from pyomo_fov._algorithms.method import Method
 from pyomo_fov._algorithms.osqp_settings import (
+    EARLY_STOP,
     EVERY_SOLVE,
+    ON_THE_RESIDUALS,
     as_switch,
     checked_further,
     required,
@@ -194,9 +196,5 @@ def _notes(qp: QP, settings: dict[str, Any], start: Mapping[str, Any], measure: 
             f"x = {list(settings['setup_x'])}, and pass each later q, l and u to update."
         )
     if isinstance(measure, str) and measure == "kkt":
-        notes.append("The bound at K is on max(prim_res, dual_res) after K iterations.")
-    notes.append(
-        "With check_termination above 0, OSQP stops at the first check that passes, and a bound "
-        "at a later K does not describe what it returns. fov.stopping_iteration covers that."
-    )
-    return notes
+        notes.append(ON_THE_RESIDUALS)
+    return [*notes, EARLY_STOP]

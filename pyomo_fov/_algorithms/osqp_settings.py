@@ -6,7 +6,7 @@ A setting is *modelled*, *fixed* or *harmless*. docs/osqp.md gives the reason fo
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,11 @@ _RENAMED = {"polish": "polishing", "warm_start": "warm_starting"}
 FURTHER = (*FIXED, *HARMLESS, *_RENAMED, "linsys_solver", "max_iter", "time_limit", "warm_starting")
 _SWITCHES = ("polishing", "check_dualgap", "scaled_termination", "warm_starting")
 EVERY_SOLVE = "Start every solve with warm_start(x=z, y=y)."
+ON_THE_RESIDUALS = "The bound at K is on max(prim_res, dual_res) after K iterations."
+EARLY_STOP = (
+    "With check_termination above 0, OSQP stops at the first check that passes, and a bound at a "
+    "later K does not describe what it returns. fov.stopping_iteration covers that."
+)
 _HOLDS = "Holds for OSQP 1.x with"
 _NO_TIME_LIMIT = 1e10
 _DIRECT = 1  # in OSQP's enumeration of linear solvers
@@ -97,6 +102,15 @@ def for_warm_solves(note: str) -> str:
         if note.startswith(_HOLDS)
         else note
     )
+
+
+def for_early_stops(notes: Iterable[str]) -> list[str]:
+    """Turn the notes for a fixed number of iterations into those for a solver that checks."""
+    return [
+        note.replace(" check_termination=0,", "") if note.startswith(_HOLDS) else note
+        for note in notes
+        if note not in (ON_THE_RESIDUALS, EARLY_STOP)
+    ]
 
 
 def _checked(name: str, value: Any, field: str) -> Any:

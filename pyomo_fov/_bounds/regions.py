@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_fov._bounds.drift import Gauge, InexactStage, residual_drift
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
-from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.arrays import EPSILON, Array, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.sets import ROW_TOLERANCE, inequalities
 from pyomo_fov._graph.graph import Graph, Layer
@@ -24,6 +24,7 @@ MAX_FREE_INPUTS = 6
 _COMFORTABLE_VALUES = 4_000_000
 _MOST_VALUES = 20_000_000
 _SECONDS_TO_FINISH = 0.1
+_HAIR = 1e-7  # of a limit; it keeps the cuts for equal entries apart
 _NUDGE = 16  # a cut lies up to this many rounding bounds beside its breakpoint
 
 
@@ -44,7 +45,7 @@ class Enumeration:
     work: int = 0
 
 
-class _OutOfRoom(Exception):
+class OutOfRoom(Exception):
     """Memory or time has run out."""
 
 
@@ -61,8 +62,8 @@ def enumerate_regions(
     start_error = graph.start.noise(np.append(1.0, box.magnitude))
     with np.errstate(over="ignore", invalid="ignore"):
         try:
-            waiting = [_Cells(graph, box, deadline)]
-        except (_OutOfRoom, DegenerateCut):
+            waiting = [Cells(graph, box, deadline)]
+        except (OutOfRoom, DegenerateCut):
             return Enumeration(found.bounds[:0], forecast=np.inf)
         while waiting:
             cells = waiting.pop()
@@ -70,7 +71,7 @@ def enumerate_regions(
                 continue
             try:
                 _advance(cells, waiting, found, stages.start, most_vertices)
-            except (_OutOfRoom, DegenerateCut):
+            except (OutOfRoom, DegenerateCut):
                 found.forecast = np.inf
             late = Deadline(deadline.remaining + _SECONDS_TO_FINISH)
             drifts = residual_drift(graph, start_error, cells.run, gauge, late)
@@ -84,7 +85,7 @@ def enumerate_regions(
 
 
 def _advance(
-    cells: _Cells, waiting: list[_Cells], found: Enumeration, first: int, most_vertices: float
+    cells: Cells, waiting: list[Cells], found: Enumeration, first: int, most_vertices: float
 ) -> None:
     """Take cells to the last stage. Whenever they grow too many, set half of them aside."""
     stages = len(found.bounds)
@@ -112,10 +113,15 @@ def _forecast(vertices: list[int], stages: int, dimension: int) -> float:
     return float(vertices[-1] * (stages / done) ** min(power, dimension))
 
 
-class _Cells:
-    """A skeleton whose values are the point and then the signals of the current stage."""
+class Cells:
+    """A skeleton whose values are the point and then the signals of the current stage.
 
-    def __init__(self, graph: Graph, box: Interval, deadline: Deadline) -> None:
+    With marks, each vertex has its mark and the last measured residual between the two.
+    """
+
+    def __init__(
+        self, graph: Graph, box: Interval, deadline: Deadline, with_marks: bool = False
+    ) -> None:
         self._graph, self._deadline, self._rng = graph, deadline, np.random.default_rng(0)
         self._point_rows, self._cuts = len(box.lower), 0
         self.run: list[InexactStage] = []
@@ -124,7 +130,9 @@ class _Cells:
         points = np.tile(box.lower[:, None], 2 ** len(free))
         points[free] = np.where(cube_corners(len(free)), box.upper[free, None], points[free])
         outputs = max(stage.width for stage in set(graph.stages)) - graph.state_signals.stop
-        values = points, first_signals(graph, points), np.zeros((outputs, points.shape[1]))
+        marks = np.zeros((with_marks * (1 + graph.residual_size), points.shape[1]))
+        self._first_signal = len(points) + len(marks)
+        values = points, marks, first_signals(graph, points), np.zeros((outputs, points.shape[1]))
         self._skeleton = Skeleton(len(free), np.vstack(values), self._rng)
         for row, limit in zip(*inequalities(graph.inputs), strict=True):
             slack = (
@@ -142,7 +150,7 @@ class _Cells:
     def comfortable_count(self) -> int:
         return max(_COMFORTABLE_VALUES // len(self._skeleton.values), 200 * 2 ** len(self.free))
 
-    def split_off(self) -> _Cells:
+    def split_off(self) -> Cells:
         """Cut across the axis that passes the fewest edges, and give one side away."""
         coordinates = self._skeleton.values[self.free]
         # A random level runs along no face.
@@ -161,7 +169,7 @@ class _Cells:
     def advance(self, measure: bool) -> Array:
         """Cut by the next stage's units. If its residual is measured, return where it peaks."""
         if self._deadline.passed:
-            raise _OutOfRoom
+            raise OutOfRoom
         stage = self._graph.stages[len(self.run)]
         magnitudes, arguments = np.zeros(stage.width), []
         entering = self._signals[: self._graph.state_signals.stop]
@@ -174,6 +182,8 @@ class _Cells:
         peaks, worst = np.full(2 * stage.residual.rows, np.inf), []
         if measure:
             residual = stage.residual(self._signals)
+            if len(self._residual):
+                self._residual[:] = residual
             peaks = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])
             worst = [np.abs(residual[peaks.argmax() % len(residual)]).argmax()]
         self._signals[self._graph.state_signals] = stage.state(self._signals)
@@ -182,9 +192,45 @@ class _Cells:
         self.peaks.append(peaks)
         return self._skeleton.values[: self._point_rows, worst]
 
+    def mark_within(self, limits: Array) -> None:
+        """Cut where the residual passes its limits, and mark the vertices that are well inside.
+
+        A later vertex gets a share of the marks at the ends of its edge. That is right, since all
+        the cells around it touch both.
+        """
+        limited = np.flatnonzero(limits != np.inf)
+        sizes = np.abs(self._residual[limited]).max(axis=1)
+        blur = _NUDGE * (2 * len(limited) + 2) * EPSILON * sizes + _HAIR * np.abs(limits[limited])
+        levels = limits[limited] - blur * self._rng.uniform(1, 2, len(limited))
+
+        def inside() -> Mask:
+            return (np.abs(self._residual[limited]) < (levels - blur)[:, None]).all(axis=0)
+
+        if not (inside() & (self._marks <= 0)).any():  # the cuts would gain nothing
+            return
+        for entry, level in zip(limited, levels, strict=True):
+            for sign in (1, -1):
+                heights = sign * self._residual[entry] - level
+                if heights.min() <= 0 < heights.max():
+                    self._skeleton.cut(heights)
+                    self._count_cut()
+        self._marks[inside()] = 1.0
+
+    @property
+    def unmarked(self) -> Array:
+        return self._skeleton.values[: self._point_rows, ~(self._marks > 0)]
+
+    @property
+    def _marks(self) -> Array:
+        return self._skeleton.values[self._point_rows]
+
+    @property
+    def _residual(self) -> Array:
+        return self._skeleton.values[self._point_rows + 1 : self._first_signal]
+
     @property
     def _signals(self) -> Array:
-        return self._skeleton.values[self._point_rows :]
+        return self._skeleton.values[self._first_signal :]
 
     def _cut_by(self, layer: Layer, noise: Array) -> Interval:
         argument = layer.argument(self._signals)
@@ -212,4 +258,4 @@ class _Cells:
     def _count_cut(self) -> None:
         self._cuts += 1
         if self._skeleton.values.size > _MOST_VALUES or self._deadline.passed:
-            raise _OutOfRoom
+            raise OutOfRoom

@@ -24,6 +24,7 @@ Status: TypeAlias = Literal[
 Verdict: TypeAlias = Literal["verified", "falsified", "undecided"]
 
 EDITED = "the result file was changed after it was written, so its bounds are not to be trusted"
+COLD_ONLY = "This is for a solve from the problem's start. Its drift plays no part."
 _HEADINGS = ("K", "lower", "upper", "gap", "status", "proved by")
 _ROWS_IN_REPR = 20
 _ENTRIES_SHOWN = 30

@@ -106,20 +106,17 @@ class IterationLimit:
     def _three_numbers(self) -> list[str]:
         likely, proved = self.likely, self.iterations
         fails = "every smaller K fails at a known parameter"
+        drawn = "parameters and moves" if is_tracking(self.result) else "parameters"
         rows = [
             ("Needed", self.at_least, fails if self.at_least > 1 else "no K is ruled out"),
-            ("Likely", likely and likely.iterations, _statement(likely, self.result)),
+            ("Likely", likely.iterations if likely else None, likely_text(likely, drawn)),
             ("Proved", proved, "enough for every parameter" if proved else "no K is proved"),
         ]
         if is_tracking(self.result):
             rows[2] = (*rows[2][:2], "enough for every warm solve" if proved else rows[2][2])
             cold = self.cold_iterations
             rows.append(("Cold  ", cold, f"{'proved' if cold else 'no K'} for the first solve"))
-        cells = [f"{count:,}" if count else "-" for _, count, _ in rows]
-        width = max(map(len, cells))
-        return [
-            f"{row[0]}  {cell:>{width}}  {row[2]}" for row, cell in zip(rows, cells, strict=True)
-        ]
+        return number_rows(rows)
 
     def _sentences(self) -> list[str]:
         goal, last, needed = f"the tolerance {self.tolerance:g}", len(self.result), self.at_least
@@ -180,11 +177,17 @@ def share_text(risk: float) -> str:
     return f"{float(rounded(risk, up=True)):g}"
 
 
-def _statement(likely: Likely | None, result: Result) -> str:
+def number_rows(rows: list[tuple[str, int | None, str]]) -> list[str]:
+    """Line up each name, number of iterations and meaning."""
+    cells = [f"{count:,}" if count else "-" for _, count, _ in rows]
+    width = max(map(len, cells))
+    return [f"{row[0]}  {cell:>{width}}  {row[2]}" for row, cell in zip(rows, cells, strict=True)]
+
+
+def likely_text(likely: Likely | None, drawn: str = "parameters") -> str:
     if likely is None:
         return "no statistical statement was earned"
     source = "logged samples, if independent" if likely.logged else "uniform samples"
-    drawn = "parameters and moves" if is_tracking(result) else "parameters"
     return (
         f"statistical, not a proof: with confidence {likely.confidence!r}, at most a share "
         f"{share_text(likely.risk)} of the {drawn} misses it ({likely.samples:,} {source})"

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._bounds.drift import Gauge
 from pyomo_fov._core.arrays import Array, as_count
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
@@ -63,7 +64,7 @@ class LimitSearch:
         self._tolerance, self._is_own_limit = tolerance, iterations is None
         given = problem.iterations if iterations is None else iterations
         self._given = None if given is None else as_count(given, "iterations", MAX_ITERATIONS)
-        self._recording, self._domain, self._rows = recording, domain, rows = self._new_runs()
+        self._recording, self.domain, self._rows = recording, domain, rows = self._new_runs()
         varies, seed = recording.steady_from is None, inquiry.settings.seed
         self._last = last = self._given or (_LAST_IF_VARYING if varies else MAX_ITERATIONS)
         self._slowest = SlowestSearch(recording, domain, rows.reached, tolerance, last, seed)
@@ -81,6 +82,10 @@ class LimitSearch:
     @property
     def proved(self) -> float:
         return self._proof.proved
+
+    @property
+    def gauge(self) -> Gauge | None:
+        return self._proof.theory.gauge if self._proof.theory else None
 
     def give_up_past(self, needed: float) -> None:
         """Stop once more than this many iterations are known to be needed."""
@@ -102,20 +107,20 @@ class LimitSearch:
         # The search goes on from the slowest runs, so it must see them.
         if late := known[max(self.needed - 3, 0) : self.needed]:
             points = np.array([self._point_of(witness) for witness in late]).T
-            self._run_on(points, late[-1].iteration, self._inquiry.deadline.share(0.1))
+            self.run_on(points, late[-1].iteration, self._inquiry.deadline.share(0.1))
 
     def open(self, deadline: Deadline) -> None:
         """Find a needed K, which takes no matrices, and then a proved one."""
-        point = self._domain.sample(np.random.default_rng(0), 1)[:, 0]
+        point = self.domain.sample(np.random.default_rng(0), 1)[:, 0]
         confirm_replay(self._recording, point, min(FIRST_HORIZON, self._last), deadline.share(0.1))
-        if self._can_search():
-            self._search(deadline.share(0.4), _FIRST_ROUNDS)
+        if self.can_search():
+            self.search(deadline.share(0.4), _FIRST_ROUNDS)
         if not self.gave_up:
             self._proof.open(deadline.share(0.4))
             self._unrolling.glance(deadline.share(0.4))
             self._proof.fall_back(deadline)
         if self._recording.error is not None and self.needed <= self._last:
-            runs = self._recording, self._domain, self.needed
+            runs = self._recording, self.domain, self.needed
             self._settles_at = settling_level(*runs, self._inquiry.deadline.share(0.2))
         self._report()
 
@@ -130,19 +135,31 @@ class LimitSearch:
 
     def improve(self, deadline: Deadline) -> bool:
         """Give each way of working a turn. Say whether any is left to try."""
-        if self._settles_at > self._tolerance:  # then no K is enough
+        if self._settles_at > self._tolerance:
             return False
         self._turns.take_round(deadline)
         # This is all or nothing, so it waits until the cheaper ways have shown what they can do.
         if self._turns.rounds > 1 and self._proof.can_shorten() and not deadline.passed:
             self._proof.shorten(deadline.share(0.65))
-        return not deadline.passed and (self._turns.any_wanted or self._proof.can_shorten())
+        return not deadline.passed and self.has_ways_left
+
+    @property
+    def has_ways_left(self) -> bool:
+        is_hopeless = self._settles_at > self._tolerance
+        return not is_hopeless and (self._turns.any_wanted or self._proof.can_shorten())
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._proof.warnings + self._inquiry.warnings
+
+    def so_far(self) -> IterationLimit:
+        return answer_of(self._result(final=False))
 
     def answer(self) -> IterationLimit:
         reached, inquiry = self._rows.reached, self._inquiry
         with inquiry.interruptible():
             if 0 < len(reached) < self._count and not inquiry.over:
-                self._run_on(reached.best_points(3), self._count, inquiry.deadline)
+                self.run_on(reached.best_points(3), self._count, inquiry.deadline)
             if len(reached) >= self.needed > 1 and not inquiry.interrupted:
                 slowest, soon = reached.witnesses[self.needed - 2], Deadline(_SECONDS_TO_CONFIRM)
                 confirm_replay(self._recording, slowest, self.needed - 1, soon)
@@ -155,7 +172,7 @@ class LimitSearch:
 
     def _new_proof(self) -> tuple[Proof, Any]:
         """Return the proof, and what decides single K for it."""
-        runs = self._recording, self._domain, self._rows
+        runs = self._recording, self.domain, self._rows
         proof = Proof(self._inquiry, *runs, self._tolerance, self._given, self._report)
         return proof, Unrolling(proof)
 
@@ -163,7 +180,7 @@ class LimitSearch:
         return [
             Way(self._proof.can_split, self._proof.split, self._proof.splitting_pays),
             Way(self._unrolling.is_wanted, self._unrolling.work),
-            Way(self._can_search, self._search),
+            Way(self.can_search, self.search),
         ]
 
     def _to_resume(self, earlier: Result) -> list[Certificate]:
@@ -175,18 +192,18 @@ class LimitSearch:
     def _hash(self, count: int) -> str:
         return problem_hash(self._recording, count)
 
-    def _can_search(self) -> bool:
+    def can_search(self) -> bool:
         wanted = self.needed < min(self.proved, self._last + 1) and not self._slowest.is_spent
         return wanted and self._inquiry.settings.uses("witness_search")
 
-    def _search(self, deadline: Deadline, rounds: float = math.inf) -> None:
+    def search(self, deadline: Deadline, rounds: float = math.inf) -> None:
         def stop() -> bool:
             self._report()
-            return self._slowest.rounds >= rounds or not self._can_search()
+            return self._slowest.rounds >= rounds or not self.can_search()
 
         self._slowest.run(self._pool, deadline, stop)
 
-    def _run_on(self, points: Array, count: int, deadline: Deadline) -> None:
+    def run_on(self, points: Array, count: int, deadline: Deadline) -> None:
         script = self._recording.script(count, deadline.share(0.5))
         self._rows.reached.add(run_out(script, points, count, deadline=deadline))
 
@@ -233,7 +250,7 @@ class LimitSearch:
             versions=versions(inquiry.settings.solver),
             parameter_names=None if names is None else tuple(names),
             notes=tuple(dict.fromkeys(notes)),
-            warnings=tuple(self._proof.warnings + inquiry.warnings),
+            warnings=tuple(self.warnings),
             statistics=statistics,
             _outlook=replace(outlook, likely=self._likely.likely, remarks=remarks),
         )

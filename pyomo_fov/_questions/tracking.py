@@ -96,7 +96,7 @@ class TrackingSearch(LimitSearch):
         return recording, pairs, WarmRows(recording, pairs.centre, inquiry.gap, inquiry.warn)
 
     def _new_proof(self) -> tuple[WarmProof, WarmUnrolling]:
-        runs = self._recording, self._domain, self._rows
+        runs = self._recording, self.domain, self._rows
         proof = WarmProof(self._cold._proof, self._handover, *runs, self._given, self._report)
         self._unrolled = WarmUnrolling(proof)
         return proof, self._unrolled
@@ -125,8 +125,8 @@ class TrackingSearch(LimitSearch):
 
     def _point_of(self, witness: Certificate) -> Array:
         if witness.earlier is None:
-            return self._domain.centre
-        return self._domain.retract(np.append(witness.x, witness.x - witness.earlier.x)[:, None])[
+            return self.domain.centre
+        return self.domain.retract(np.append(witness.x, witness.x - witness.earlier.x)[:, None])[
             :, 0
         ]
 

@@ -18,7 +18,7 @@ from pyomo_fov._core.deadline import Deadline, for_a_call
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.result import EDITED, Certificate, Result, Status, traced_count
+from pyomo_fov._core.result import COLD_ONLY, EDITED, Certificate, Result, Status, traced_count
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import confirm, has_hash, unrolled
@@ -103,6 +103,7 @@ def verify(
     with one_thread():
         recording = Recording(with_error(problem, error))
         run = new_run(recording, iterations, settings, deadline, executor, on_progress)
+        run.notes += [COLD_ONLY] * (problem.drift is not None)
         if resume is not None:
             take_over(run, resume)
         return perform(run)
