@@ -21,6 +21,7 @@ from pyomo_fov._algorithms.osqp import osqp
 from pyomo_fov._algorithms.osqp_settings import FURTHER
 from pyomo_fov._algorithms.pdhg import pdhg
 from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._graph.inexact import ESTIMATE_NOTE
 from pyomo_fov._graph.operations import Vector
 from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
 
@@ -75,7 +76,8 @@ def rebuild(problem: VerificationProblem, **changes: Any) -> VerificationProblem
         "iterations": problem.iterations,
     }
     made = algorithm.function(**{**kept, **recipe.settings, **changes})
-    return changed(made, error=problem.error, drift=problem.drift, shift=problem.shift)
+    notes = (*made.notes, *[ESTIMATE_NOTE] * (ESTIMATE_NOTE in problem.notes))
+    return changed(made, notes=notes, error=problem.error, drift=problem.drift, shift=problem.shift)
 
 
 def primal(state: Any) -> Vector:

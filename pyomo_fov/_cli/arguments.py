@@ -33,7 +33,7 @@ def parser() -> argparse.ArgumentParser:
         sub = subcommands.add_parser(
             name, help=text, description=text, epilog=_EPILOG, allow_abbrev=False
         )
-        sub.set_defaults(command=command, output=None, resume=False)
+        sub.set_defaults(command=command, output=None, resume=False, drift=None, shift=None)
         return sub
 
     verify = add("verify", commands.verify_file, "bracket the worst-case residual for each K")
@@ -43,9 +43,20 @@ def parser() -> argparse.ArgumentParser:
     smallest = add("smallest", commands.smallest, "find the needed, likely and proved K")
     _problem_flags(smallest)
     smallest.add_argument("--tolerance", type=float, metavar="E", required=True, help="to be met")
+    _drift_flags(smallest)
     _likely_flags(smallest)
     _run_flags(smallest)
     _output_flags(smallest)
+
+    stopping = add("stopping", commands.stopping, "find the iteration by which OSQP has stopped")
+    _problem_flags(stopping)
+    stopping.set_defaults(csv=None, plot=None)
+    flag = stopping.add_argument
+    flag("--check-termination", type=int, metavar="N", help="as in OSQP (the file's, or 25)")
+    flag("--eps-abs", type=float, metavar="E", help="as in OSQP (the file's, or 0.001)")
+    flag("--eps-rel", type=float, metavar="E", help="as in OSQP (the file's, or 0.001)")
+    _likely_flags(stopping)
+    _run_flags(stopping)
 
     tune = add("tune", commands.tune_setting, "compare values of a setting by their worst case")
     _problem_flags(tune)
@@ -68,12 +79,14 @@ def parser() -> argparse.ArgumentParser:
         metavar="E",
         help="compare by the iterations that it takes to meet E",
     )
+    _drift_flags(tune)
     _likely_flags(tune)
     _run_flags(tune)
     _report_flags(tune)
 
     check = add("check", commands.check_result, "get a second opinion on a result file")
     _problem_flags(check)
+    _drift_flags(check)
     check.add_argument("result", metavar="RESULT", type=Path, help="the result file")
     check.add_argument("--solver", choices=SOLVERS, help="prove the bounds again on this solver")
     check.add_argument(
@@ -86,7 +99,7 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--seed", type=int, metavar="N", help="for the new witness search")
 
     demo = add("demo", commands.demo, "find the iteration limit of a controller in the package")
-    demo.set_defaults(measure=None)
+    demo.set_defaults(measure=None, error=None)
     _verify_flags(demo)
     return root
 
@@ -94,6 +107,22 @@ def parser() -> argparse.ArgumentParser:
 def _problem_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("problem", metavar="PROBLEM", type=Path, help="a TOML or JSON problem file")
     sub.add_argument("--measure", metavar="M", help="in place of the file's algorithm.measure")
+    sub.add_argument(
+        "--error",
+        type=_numbers_or_text,
+        metavar="E",
+        help="how far each entry of the state may be off after an iteration: E, E,E,... or float32",
+    )
+
+
+def _drift_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--drift",
+        type=_numbers_or_text,
+        metavar="D",
+        help="warm solves, after each parameter has moved by up to D, D,D,... or D%% of its range",
+    )
+    sub.add_argument("--shift", choices=["stages"], help="move an MPC's plan on between solves")
 
 
 def _verify_flags(sub: argparse.ArgumentParser) -> None:
@@ -167,6 +196,14 @@ def _option(text: str) -> tuple[str, Any]:
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"{text!r} must have the form NAME=VALUE")
     return name, _value(value)
+
+
+def _numbers_or_text(text: str) -> Any:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+    return numbers if len(numbers) > 1 else numbers[0]
 
 
 def _value(text: str) -> Any:

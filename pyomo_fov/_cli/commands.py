@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from pyomo_fov._algorithms.osqp_settings import STOPPING
 from pyomo_fov._cli.console import Exit, progress_bar
 from pyomo_fov._cli.outputs import Outputs, Panel
 from pyomo_fov._core.deadline import seconds_spent_outside
@@ -21,9 +22,11 @@ from pyomo_fov._files.problem_file import read_problem, read_samples
 from pyomo_fov._files.result_file import load_result
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.audit import check
+from pyomo_fov._questions.tracking import with_drift
 from pyomo_fov._report.plots import plot_brackets, plot_iterations, plot_tuning, plot_witness
 from pyomo_fov._search.settings import Settings
 from pyomo_fov._search.verify import verify
+from pyomo_fov._witnesses.precision import with_error
 
 _DEMO_TOLERANCE, _DEMO_SECONDS = 1e-3, 8.0
 _FLAGS_OF_VERIFY = ("iterations", "tolerance", "distance", "later", "gap", "strategy")
@@ -92,18 +95,34 @@ def smallest(arguments: Namespace, enough: str = "minimal") -> Exit:
     return _status(Exit.LIMIT if unsure else _BY_VERDICT[answer.verdict], written, answer.result)
 
 
+def stopping(arguments: Namespace) -> Exit:
+    from pyomo_fov._questions.stopping import stopping_iteration
+
+    problem, outputs = _prepare(arguments)
+    with _options(arguments, outputs) as options:
+        options |= _likely_options(arguments, problem)
+        options |= {name: getattr(arguments, name) for name in STOPPING}
+        answer = stopping_iteration(problem, arguments.iterations, **options)
+    print(repr(answer), *(printable(f"Note: {note}") for note in answer.notes), sep="\n")
+    if answer.at_least > (arguments.iterations or problem.iterations or answer.at_least):
+        return Exit.FALSIFIED
+    return Exit.DONE if answer.minimal else Exit.LIMIT
+
+
 def tune_setting(arguments: Namespace) -> Exit:
     from pyomo_fov._questions.choice import own_grid
     from pyomo_fov._questions.tuning import tune
 
     problem, outputs = _prepare(arguments)
+    if arguments.tolerance is None and (arguments.drift is not None or arguments.shift):
+        raise ProblemError("--drift and --shift need the --tolerance that each solve ends within")
     setting, values = arguments.setting, arguments.values
     if not values:
         setting, values = own_grid(problem, setting)
 
     def problem_for(value: Any) -> VerificationProblem:
         # Read the file again, since a start at a solution depends on the setting.
-        return read_problem(arguments.problem, {"measure": arguments.measure, setting: value})[0]
+        return _read(arguments, {setting: value})[0]
 
     with _options(arguments, outputs) as options:
         options |= _likely_options(arguments, problem)
@@ -124,7 +143,7 @@ def tune_setting(arguments: Namespace) -> Exit:
 
 
 def check_result(arguments: Namespace) -> Exit:
-    problem, _ = read_problem(arguments.problem, {"measure": arguments.measure})
+    problem, _ = _read(arguments, {})
     audit = check(
         problem,
         load_result(arguments.result),
@@ -145,8 +164,15 @@ def _likely_options(arguments: Namespace, problem: VerificationProblem) -> dict[
     return {name: value for name, value in flags.items() if value is not None}
 
 
+def _read(arguments: Namespace, changes: dict[Any, Any]) -> tuple[VerificationProblem, list[Path]]:
+    """Return the problem as the flags change it, and the files that it came from."""
+    problem, inputs = read_problem(arguments.problem, {"measure": arguments.measure, **changes})
+    problem = with_drift(problem, arguments.drift, arguments.shift)
+    return with_error(problem, arguments.error), inputs
+
+
 def _prepare(arguments: Namespace) -> tuple[VerificationProblem, Outputs]:
-    problem, inputs = read_problem(arguments.problem, {"measure": arguments.measure})
+    problem, inputs = _read(arguments, {})
     log = getattr(arguments, "samples", None)
     return problem, Outputs(
         arguments, inputs if log in (None, "uniform") else [*inputs, Path(str(log))]

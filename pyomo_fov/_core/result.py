@@ -158,7 +158,7 @@ def was_interrupted(result: Result) -> bool:
 
 def is_tracking(result: Result) -> bool:
     """Say whether the brackets are for warm solves."""
-    return "drift" in result.settings
+    return result.settings.get("drift") is not None
 
 
 def quantity_of(result: Result) -> str:

@@ -27,6 +27,7 @@ def read_outlook(table: Table) -> Outlook:
         beyond=_count(table, "beyond") if "beyond" in table else None,
         for_ever=table.get("for_ever", bool),
         curve=_rows(table, "curve", 2),
+        cold=_count(table, "cold") if "cold" in table else None,
         remarks=table.texts("remarks"),
     )
 

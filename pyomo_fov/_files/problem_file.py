@@ -22,19 +22,27 @@ from pyomo_fov._files.limits import MAX_PROBLEM_BYTES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
 from pyomo_fov._files.values import Values, with_infinities
-from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.inexact import checked_error
+from pyomo_fov._graph.problem import VerificationProblem, changed
 from pyomo_fov._graph.recording import opening_of
 from pyomo_fov._problems.cone import cone_qp
 from pyomo_fov._problems.lasso import lasso
 from pyomo_fov._problems.mpc import mpc
 from pyomo_fov._problems.qp import qp
+from pyomo_fov._tracking.drift import checked_drift
+from pyomo_fov._witnesses.precision import with_error
 
 # For each kind: its function, the keys that it needs, and those that may be left out.
 _KINDS: dict[str, tuple[Callable[..., Family], str, str]] = {
     "qp": (qp, "", "P q A l u q_x l_x u_x z_min z_max variable_names"),
     "cone_qp": (cone_qp, "A b cones", "P q q_x b_x"),
     "lasso": (lasso, "D lam", ""),
-    "mpc": (mpc, "horizon A B Q R", "u_min u_max Q_terminal s_min s_max"),
+    "mpc": (
+        mpc,
+        "horizon A B Q R",
+        "u_min u_max Q_terminal s_min s_max "
+        "reference du_min du_max R_change soft soft_linear sparse",
+    ),
 }
 _SET_KEYS = ("lower", "upper", "A_ub", "b_ub", "A_eq", "b_eq")
 
@@ -50,7 +58,7 @@ def read_problem(path: Path, changes: Mapping[str, Any]) -> tuple[VerificationPr
     if "certificates" in top:
         raise ProblemError(f"{path} is a result file, not a problem file")
     needed = ("problem", "parameters", "algorithm")
-    top.allow(("iterations", *needed, "start"), needed)
+    top.allow(("iterations", "error", *needed, "start", "drift"), needed)
     iterations = None
     if "iterations" in top:
         iterations = as_count(top.get("iterations", int), "iterations", MAX_ITERATIONS)
@@ -58,13 +66,19 @@ def read_problem(path: Path, changes: Mapping[str, Any]) -> tuple[VerificationPr
     function, settings = _algorithm(algorithm, values)
     family = _family(top.table("problem"), values)
     parameters, names = _parameters(top.table("parameters"), values, family.parameter_size or None)
-    family = replace(family, parameter_names=names)
+    family = replace(family, parameter_names=names or family.parameter_names)
     with blamed(algorithm.name, ("measure", *settings, *ALGORITHMS[function.__name__].settings)):
         problem = function(family, parameters, iterations=iterations, **settings)
     if "start" in top:
         problem = rebuild(problem, start=_start(top.table("start"), values, problem))
     object.__setattr__(problem, "_file_hashes", {opening_of(problem).fingerprint(): values.hash()})
-    return problem, values.files
+    unhashed = Values(path)  # these three enter a result's hash however they were given
+    if "drift" in top:
+        problem = changed(problem, **_tracking(top.table("drift"), unhashed, parameters))
+    if "error" in top:
+        problem = with_error(problem, _text_or_array(top, unhashed, "error", "float32"))
+        checked_error(problem.error, opening_of(problem))
+    return problem, values.files + unhashed.files[1:]
 
 
 def read_samples(path: Path, names: Sequence[str] | None) -> Array:
@@ -109,7 +123,7 @@ def _family(table: Table, values: Values) -> Family:
     keys = [*needed.split(), *optional.split()]
     table.allow(["kind", *keys], needed.split())
     values.record(table.field("kind"), kind)
-    arguments: dict[str, Any] = dict.fromkeys(keys)
+    arguments: dict[str, Any] = dict.fromkeys(key for key in keys if key != "sparse")
     for key in filter(table.__contains__, keys):
         if key == "variable_names":
             arguments[key] = table.texts(key)
@@ -118,6 +132,8 @@ def _family(table: Table, values: Values) -> Family:
         else:
             if key == "horizon":
                 arguments[key] = as_count(table.get(key, int), table.field(key), MAX_HORIZON)
+            elif key == "sparse" or (key == "reference" and type(table.entries[key]) is bool):
+                arguments[key] = table.get(key, bool)
             else:
                 arguments[key] = values.array(table, key)
             values.record(table.field(key), arguments[key])
@@ -187,6 +203,29 @@ def _set(table: Table, values: Values, size: int | None, box: Box | None = None)
     for key in _SET_KEYS:
         values.record(table.field(key), getattr(region, key))
     return region
+
+
+def _tracking(table: Table, values: Values, parameters: Polyhedron) -> dict[str, Any]:
+    """Return the problem's `drift` and `shift`."""
+    table.allow((*_SET_KEYS, "largest", "shift", "offset"))
+    if ("largest" in table) == any(key in table for key in _SET_KEYS):
+        raise ProblemError("drift needs either largest, or a set such as lower and upper")
+    if "largest" in table:
+        drift = checked_drift(_text_or_array(table, values, "largest", "%"), parameters)
+    else:
+        drift = _set(table, values, parameters.size)
+    shift = _text_or_array(table, values, "shift", "stages") if "shift" in table else None
+    if "offset" in table:
+        if not isinstance(shift, np.ndarray):
+            raise ProblemError(f"{table.field('offset')} needs a matrix as {table.field('shift')}")
+        shift = shift, values.array(table, "offset")
+    return {"drift": drift, "shift": shift}
+
+
+def _text_or_array(table: Table, values: Values, key: str, ending: str) -> Any:
+    """Any other text is the name of an array file."""
+    value = table.get(key, object)
+    return value if isinstance(value, str) and value.endswith(ending) else values.array(table, key)
 
 
 def _start(table: Table, values: Values, problem: Any) -> Any:

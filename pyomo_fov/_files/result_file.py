@@ -13,10 +13,10 @@ from typing import Any, get_args
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array, as_number, as_vector
+from pyomo_fov._core.arrays import Array, as_count, as_number, as_vector
 from pyomo_fov._core.errors import ProblemError, VerificationWarning
 from pyomo_fov._core.limits import MAX_ITERATIONS, check_limit
-from pyomo_fov._core.result import EDITED, Certificate, Result, Status
+from pyomo_fov._core.result import EDITED, Certificate, Result, Solve, Status
 from pyomo_fov._files.limits import MAX_RESULT_BYTES
 from pyomo_fov._files.outlook_table import read_outlook, table_of
 from pyomo_fov._files.table import Table, blamed
@@ -87,6 +87,8 @@ def _row_of(certificate: Certificate, before: Certificate | None) -> dict[str, A
         mine, earlier = (np.hstack(parts_of(getattr(each, key))) for each in (certificate, before))
         if np.array_equal(mine, earlier):
             del witness[key]
+    if certificate.earlier is not None:
+        witness["earlier"] = vars(certificate.earlier)
     return _plain(
         {
             "iteration": certificate.iteration,
@@ -121,7 +123,7 @@ def _result_of(document: dict[str, Any]) -> Result:
         certificates.append(_certificate_of(Table(row, f"certificates[{i}]"), before))
     settings = top.table("settings")
     _amount(settings, "gap")
-    if "tolerance" in settings or "answer" in top:
+    if "tolerance" in settings or "answer" in top or "drift" in settings.entries:
         _amount(settings, "tolerance")
     names = top.texts("parameter_names") if "parameter_names" in top else None
     if names is not None and any(len(names) != c.x.size for c in certificates):
@@ -155,6 +157,14 @@ def _certificate_of(row: Table, before: Certificate | None) -> Certificate:
         method=row.get("method", str),
         floor=_amount(row, "floor"),
         seconds=_amount(row, "seconds"),
+        earlier=_solve_of(row.table("earlier")) if "earlier" in row else None,
+    )
+
+
+def _solve_of(table: Table) -> Solve:
+    count = as_count(table.get("iterations", int), table.field("iterations"), MAX_ITERATIONS)
+    return Solve(
+        x=_vector(table.get("x", list), table.field("x")), start=_start(table), iterations=count
     )
 
 

@@ -18,11 +18,21 @@ from pyomo_fov._files.limits import MAX_SAMPLES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._problems.checks import INFINITE_FROM
 
-_MATRICES = ("P", "A", "B", "D", "A_ub", "A_eq", *(f"{name}_x" for name in "qlubzyvw"))
-_COSTS = ("Q", "R", "Q_terminal")  # each a number, a diagonal or a matrix
+_MATRICES = (
+    "P",
+    "A",
+    "B",
+    "D",
+    "A_ub",
+    "A_eq",
+    "shift",
+    "reference",
+    *(f"{name}_x" for name in "qlubzyvw"),
+)
+_COSTS = ("Q", "R", "Q_terminal", "R_change")  # each a number, a diagonal or a matrix
 _NO_LIMIT = {
-    **dict.fromkeys(("l", "z_min", "u_min", "s_min", "lower"), -np.inf),
-    **dict.fromkeys(("u", "z_max", "u_max", "s_max", "upper", "b_ub"), np.inf),
+    **dict.fromkeys(("l", "z_min", "u_min", "s_min", "du_min", "lower"), -np.inf),
+    **dict.fromkeys(("u", "z_max", "u_max", "s_max", "du_max", "upper", "b_ub"), np.inf),
 }
 _INFINITIES = ("inf", "+inf", "-inf", "infinity", "+infinity", "-infinity")
 

@@ -11,6 +11,11 @@ from pyomo_fov._core.arrays import Array, as_array, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.graph import Graph, digest_of
 
+ESTIMATE_NOTE = (
+    "The error for single precision is an estimate from simulated runs, not a proof. The upper "
+    "bounds are proved for that error."
+)
+
 
 def checked_error(error: Any, opening: Graph) -> Array | None:
     """Return a bound for each entry of the state, or None if all are zero."""

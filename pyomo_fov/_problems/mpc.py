@@ -1,16 +1,21 @@
-"""Linear model predictive control, condensed to a QP in the inputs."""
+"""Linear model predictive control as a family of QPs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_fov._core.arrays import Array, as_array, as_count, as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, MAX_HORIZON, check_limit
-from pyomo_fov._problems.checks import as_limits, as_semidefinite
+from pyomo_fov._problems.checks import as_semidefinite
+from pyomo_fov._problems.mpc_limits import Rows, StageLimits
+from pyomo_fov._problems.mpc_plan import condensed, with_states
+from pyomo_fov._problems.mpc_slacks import Slacks
 from pyomo_fov._problems.qp import QP, qp
 
 
@@ -26,6 +31,13 @@ def mpc(
     Q_terminal: Any = None,
     s_min: Any = None,
     s_max: Any = None,
+    reference: Any = None,
+    du_min: Any = None,
+    du_max: Any = None,
+    R_change: Any = None,
+    soft: Any = None,
+    soft_linear: Any = None,
+    sparse: bool = False,
     parameter_names: Sequence[str] | None = None,
 ) -> QP:
     """Return the QP in `z = (u[0], ..., u[N-1])`, for `N = horizon` and the first state `x`:
@@ -34,69 +46,77 @@ def mpc(
         subject to  s[0] = x,  s[t+1] = A s[t] + B u[t],
                     u_min <= u[t] <= u_max,  s_min <= s[t+1] <= s_max
 
-    A cost is a number, a diagonal or a matrix, and `Q_terminal` defaults to `Q`. The QP has a row
-    for each input with a finite limit, in the order of `z`, and then one for each such state.
+    A cost is a number, a diagonal or a matrix, and `Q_terminal` defaults to `Q`. A limit may have
+    a row for each stage. The QP has a row for each input with a finite limit, in the order of `z`,
+    then one for each such state, and then those that the arguments below add.
+
+    Args:
+        reference: The cost is on `s[t] - reference @ r`, and `r` follows the state in `x`. True
+            stands for the identity. With `N` times the rows, each stage has a matrix of its own.
+        du_min, du_max, R_change: Limits and a cost on `u[t] - u[t-1]`. The last input applied,
+            `u[-1]`, then ends `x`.
+        soft, soft_linear: A state may pass its limits by `e`, which costs
+            `soft * e**2 / 2 + soft_linear * |e|`. Its limits stay hard where both are 0.
+        sparse: Keep the states as variables, after the inputs, with the dynamics as rows.
     """
     horizon = as_count(horizon, "horizon", MAX_HORIZON)
+    A, B = _plant(A, B)
+    states, inputs = B.shape
+    if not isinstance(sparse, bool | np.bool_):
+        raise ProblemError(f"sparse must be true or false, not {sparse!r}")
+    notes: list[str] = []
+    on_u = StageLimits.checked(horizon, inputs, notes, u_min=u_min, u_max=u_max)
+    on_s = StageLimits.checked(horizon, states, notes, s_min=s_min, s_max=s_max)
+    on_du = StageLimits.checked(horizon, inputs, notes, du_min=du_min, du_max=du_max)
+    size, limited = horizon * inputs, sum(each.limited.sum() for each in (on_u, on_s, on_du))
+    check_limit("horizon times the number of inputs", size, MAX_DIMENSION)
+    check_limit("horizon times the number of limited inputs and states", limited, MAX_DIMENSION)
+    slacks = Slacks.checked(on_s, soft, soft_linear)
+    variables = size + sparse * horizon * states + len(slacks.names)
+    check_limit("the number of inputs, states and slacks in the plan", variables, MAX_DIMENSION)
+    Q, R = _cost(Q, "Q", states), _cost(R, "R", inputs)
+    Q_terminal = Q if Q_terminal is None else _cost(Q_terminal, "Q_terminal", states)
+
+    aims, costs = _aims(reference, horizon, states), [*[Q] * (horizon - 1), Q_terminal]
+    plan = (with_states if sparse else condensed)(A, B, costs, R, aims, on_s.limited)
+    names = [f"s[0,{i}]" for i in range(states)] + [f"r[{i}]" for i in range(aims.shape[2])]
+    P, q_x = linalg.block_diag(plan.P, np.diag(slacks.squared)), plan.q_x
+    of_states = on_s.rows("s", *plan.states, first_stage=1)
+    rows = [
+        on_u.rows("u", np.eye(size)[on_u.limited.ravel()], np.zeros((on_u.limited.sum(), 0))),
+        replace(of_states, of_z=np.hstack([of_states.of_z, slacks.relief])),
+    ]
+    if any(each is not None for each in (du_min, du_max, R_change)):
+        of_z = np.eye(size) - np.eye(size, k=-inputs)
+        of_x = np.hstack([np.zeros((size, len(names))), -np.eye(size, inputs)])
+        names += [f"u[-1,{i}]" for i in range(inputs)]
+        rows.append(on_du.rows("du", of_z[on_du.limited.ravel()], of_x[on_du.limited.ravel()]))
+        weight = _cost(0.0 if R_change is None else R_change, "R_change", inputs)
+        weighted = of_z.T @ np.kron(np.eye(horizon), weight)
+        P[:size, :size] += weighted @ of_z
+        q_x = _padded(q_x, len(q_x), len(names)) + _padded(weighted @ of_x, len(q_x), len(names))
+    rows += [slacks.signs(after=len(plan.P)), *plan.dynamics]
+    if parameter_names is None and len(names) > states:
+        parameter_names = names
+    return qp(
+        P=P,
+        q=np.append(np.zeros(len(plan.P)), slacks.linear),
+        q_x=_padded(q_x, variables, len(names)),
+        **_stacked(rows, variables, len(names)),
+        parameter_names=parameter_names,
+        variable_names=plan.names + slacks.names,
+        notes=notes,
+    )
+
+
+def _plant(A: Any, B: Any) -> tuple[Array, Array]:
     A = as_matrix(A, "A")
     if A.shape[0] != A.shape[1] or not A.size:
         raise ProblemError(f"A must be square, but has shape {A.shape}")
     B = as_matrix(B, "B", rows=len(A))
     if not B.size:
         raise ProblemError("B has no columns")
-    states, inputs = B.shape
-    notes: list[str] = []
-    u_min, u_max = as_limits(inputs, notes, u_min=u_min, u_max=u_max)
-    s_min, s_max = as_limits(states, notes, s_min=s_min, s_max=s_max)
-    limited_u = np.flatnonzero(np.isfinite(u_min) | np.isfinite(u_max))
-    limited_s = np.flatnonzero(np.isfinite(s_min) | np.isfinite(s_max))
-    size, rows = horizon * inputs, horizon * (len(limited_u) + len(limited_s))
-    check_limit("horizon times the number of inputs", size, MAX_DIMENSION)
-    check_limit("horizon times the number of limited inputs and states", rows, MAX_DIMENSION)
-    Q, R = _cost(Q, "Q", states), _cost(R, "R", inputs)
-    Q_terminal = Q if Q_terminal is None else _cost(Q_terminal, "Q_terminal", states)
-
-    P, q_x, state_rows, drift = np.kron(np.eye(horizon), R), [], [], []
-    forced, free = np.zeros((states, size)), np.eye(states)  # s[t+1] = forced @ z + free @ x
-    with np.errstate(over="ignore", invalid="ignore"):
-        for t, weight in enumerate(_input_weights(A, B, Q, Q_terminal, horizon)):
-            now = slice(t * inputs, (t + 1) * inputs)
-            forced, free = A @ forced, A @ free
-            forced[:, now] = B
-            P[now] += weight @ forced
-            q_x.append(weight @ free)
-            state_rows.append(forced[limited_s])
-            drift.append(free[limited_s])
-    if not all(np.isfinite(part).all() for part in (P, q_x, state_rows, drift)):
-        raise ProblemError(f"the powers of A overflow within a horizon of {horizon}")
-
-    def each_stage(for_u: Array, for_s: Array) -> Array:
-        return np.r_[np.tile(for_u[limited_u], horizon), np.tile(for_s[limited_s], horizon)]
-
-    motion = np.vstack([np.zeros((horizon * len(limited_u), states)), -np.vstack(drift)])
-    return qp(
-        P=np.tril(P) + np.tril(P, -1).T,
-        q_x=np.vstack(q_x),
-        A=np.vstack([np.kron(np.eye(horizon), np.eye(inputs)[limited_u]), *state_rows]),
-        l=each_stage(u_min, s_min),
-        u=each_stage(u_max, s_max),
-        l_x=motion,
-        u_x=motion,
-        parameter_names=parameter_names,
-        variable_names=[f"u[{t},{i}]" for t in range(horizon) for i in range(inputs)],
-        row_names=[f"u[{t},{i}]" for t in range(horizon) for i in limited_u]
-        + [f"s[{t + 1},{i}]" for t in range(horizon) for i in limited_s],
-        notes=notes,
-    )
-
-
-def _input_weights(A: Array, B: Array, Q: Array, Q_terminal: Array, horizon: int) -> list[Array]:
-    """Return `B'W` for each `t`, where `s'Ws` is the cost of coasting from `s[t+1] = s`."""
-    weights, cost_to_go = [], Q_terminal
-    for _ in range(horizon):
-        weights.append(B.T @ cost_to_go)
-        cost_to_go = Q + A.T @ cost_to_go @ A
-    return weights[::-1]
+    return A, B
 
 
 def _cost(value: Any, field: str, size: int) -> Array:
@@ -104,3 +124,30 @@ def _cost(value: Any, field: str, size: int) -> Array:
     if array.ndim < 2 or 1 in array.shape:
         array = np.diag(as_vector(array.item() if array.size == 1 else array, field, size))
     return as_semidefinite(as_matrix(array, field, size, size), field)
+
+
+def _aims(reference: Any, horizon: int, states: int) -> Array:
+    """Return, for each stage, the matrix from the reference to the state that is aimed at."""
+    if reference is None or isinstance(reference, bool | np.bool_):
+        return np.tile(np.eye(states, states if reference else 0), (horizon, 1, 1))
+    given = as_array(reference, "reference")
+    rows = horizon * states if given.shape[:1] == (horizon * states,) else states
+    matrix = as_matrix(given, "reference", rows=rows)
+    return np.tile(matrix, (horizon * states // rows, 1)).reshape(horizon, states, -1)
+
+
+def _stacked(blocks: list[Rows], variables: int, parameters: int) -> dict[str, Any]:
+    """Return the arguments of `qp` for these rows."""
+    motion = np.vstack([_padded(-each.of_x, len(each.names), parameters) for each in blocks])
+    return {
+        "A": np.vstack([_padded(each.of_z, len(each.names), variables) for each in blocks]),
+        "l": np.concatenate([each.lower for each in blocks]),
+        "u": np.concatenate([each.upper for each in blocks]),
+        "l_x": motion,
+        "u_x": motion,
+        "row_names": [name for each in blocks for name in each.names],
+    }
+
+
+def _padded(matrix: Array, rows: int, columns: int) -> Array:
+    return np.pad(matrix, ((0, rows - len(matrix)), (0, columns - matrix.shape[1])))

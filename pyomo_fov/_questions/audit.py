@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,26 +15,36 @@ from pyomo_fov._core.result import (
     EDITED,
     Certificate,
     Result,
+    is_tracking,
     printable,
     quantity_of,
     was_interrupted,
 )
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.problem import VerificationProblem, like, parts_of
+from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
-from pyomo_fov._graph.trace import has_hash
 from pyomo_fov._milp.solvers import require_solver
+from pyomo_fov._questions import tracking_audit
+from pyomo_fov._questions.faults import (
+    OUT_OF_ORDER,
+    OUTSIDE,
+    REPLAY_TOLERANCE,
+    is_in_order,
+    is_inside,
+    misfits,
+    refutations,
+    replay_faults,
+    status_faults,
+    strays,
+)
 from pyomo_fov._questions.limit import IterationLimit, answer_of
 from pyomo_fov._questions.second_look import answer_faults
-from pyomo_fov._search.ledger import METHODS
+from pyomo_fov._questions.tracking import is_for
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import default_settings, new_run, one_thread, perform, verify
 from pyomo_fov._witnesses.precision import with_error_of
 
 REPROOF_SECONDS = 60.0
-_REPLAY_TOLERANCE = 1e-7  # relative; the graph and a plain run round differently
 _SOLVER_TOLERANCE = 1e-4  # relative; no MILP can confirm an exact bound to its last digit
-_FLOOR_SPREAD = 100  # the floor depends on which points a search happens to visit
 _PLAIN_MILP_SHARE = 0.3
 _FAULTS_SHOWN = 20
 _BOUNDING = [technique for technique in TECHNIQUES if technique != "witness_search"]
@@ -121,17 +129,22 @@ def check(
         audit = _check_distance(problem, result, family, solver, seed=seed, time_limit=seconds)
         return replace(audit, faults=(*faults, *audit.faults))
     traced = tuple(certificate for certificate in result if certificate.method != "untraced")
-    if misfits := list(_misfits(problem, result, traced)):
-        return Audit(faults=(*faults, *misfits))
+    if is_tracking(result):
+        if solver is not None:
+            raise ProblemError("bounds for warm solves cannot be proved again; leave out solver")
+        with one_thread():
+            return Audit(faults=(*faults, *_tracking_faults(problem, result, traced, seed)))
+    if found := list(misfits(problem, result, traced)):
+        return Audit(faults=(*faults, *found))
 
     unproved = tuple(replace(certificate, upper=np.inf, method="none") for certificate in traced)
     witnesses = replace(result, certificates=unproved, warnings=())
     fresh = verify(problem, len(traced), gap=0.0, without=_BOUNDING, seed=seed, resume=witnesses)
     if was_interrupted(fresh):
         raise KeyboardInterrupt
-    faults += _replay_faults(problem, traced, fresh)
-    faults += _status_faults(problem, result, fresh)
-    faults += _refutations(traced, fresh)
+    faults += replay_faults(problem, traced, fresh)
+    faults += status_faults(problem, result, fresh)
+    faults += refutations(traced, fresh)
     if result._outlook is not None and not faults:
         with one_thread():
             faults += answer_faults(problem, answer_of(result), seed)
@@ -156,12 +169,12 @@ def _check_distance(
     in_order = [c.iteration for c in result] == [*range(1, len(result) + 1)]
     if not (in_order and search.is_asked_by(result)):
         return Audit(faults=("the result is for a different problem or question",))
-    if faults := list(_strays(problem, result)):
+    if faults := list(strays(problem, enumerate(result, 1))):
         return Audit(faults=tuple(faults))
     search.run(None)
     fresh = search.result("open")
-    faults += distance_audit.replay_faults(search, result, _REPLAY_TOLERANCE)
-    faults += [*_status_faults(problem, result, fresh), *_refutations(result.certificates, fresh)]
+    faults += distance_audit.replay_faults(search, result, REPLAY_TOLERANCE)
+    faults += [*status_faults(problem, result, fresh), *refutations(result.certificates, fresh)]
     if faults or solver is None:
         return Audit(faults=tuple(faults))
     goals = {c.iteration: (1 + 2 * _SOLVER_TOLERANCE) * c.upper for c in result if c.upper < np.inf}
@@ -174,99 +187,28 @@ def _check_distance(
     )
 
 
-def _misfits(
-    problem: VerificationProblem, result: Result, traced: tuple[Certificate, ...]
-) -> Iterator[str]:
-    """Yield the faults that leave nothing to replay."""
-    numbers = [certificate.iteration for certificate in result]
-    in_order = numbers == list(range(1, len(result) + 1))
-    if not (in_order and traced and traced[-1].iteration == len(traced)):
-        yield "the certificates do not run K = 1, 2, 3, ... in order"
-    elif not has_hash(Recording(problem), len(traced), result.problem_hash):
-        yield "the result is for a different problem, algorithm, measure or start"
-    else:
-        yield from _strays(problem, result)
-
-
-def _strays(problem: VerificationProblem, result: Result) -> Iterator[str]:
-    for certificate in result:
-        x, k = certificate.x, certificate.iteration
-        if x.size != problem.parameters.size or not problem.parameters.contains(x):
-            yield f"K={k}: the witness is outside the parameter set"
-        elif _start_of(problem, certificate) is None:
-            yield f"K={k}: the witness does not start where the problem does"
-
-
-def _start_of(problem: VerificationProblem, certificate: Certificate) -> Any:
-    """Return the problem's own start for a witness, or None if the witness claims another."""
-    start = problem.start(certificate.x.copy()) if callable(problem.start) else problem.start
-    if len(parts_of(start)) != len(parts_of(certificate.start)):
-        return None
-    parts = []
-    for part, claimed in zip(parts_of(start), parts_of(certificate.start), strict=True):
-        if isinstance(part, Polyhedron):
-            own, fits = claimed, claimed.size == part.size and part.contains(claimed)
-        else:
-            own = np.ravel(part(certificate.x.copy()) if callable(part) else part)
-            slack = _REPLAY_TOLERANCE * np.abs(np.hstack(parts_of(certificate.start))).max(
-                initial=0
-            )
-            fits = claimed.size == own.size and np.allclose(claimed, own, rtol=0, atol=slack)
-        if not fits:
-            return None
-        parts.append(own)
-    return like(start, parts)
-
-
-def _replay_faults(
-    problem: VerificationProblem, traced: tuple[Certificate, ...], fresh: Result
-) -> Iterator[str]:
-    """Run the step function on plain arrays, once for all the K that share a witness."""
-    sharing = defaultdict(list)
-    for certificate in traced:
-        witness = np.hstack([certificate.x, *parts_of(certificate.start)])
-        sharing[witness.tobytes()].append(certificate)
-    for group in sharing.values():
-        last = group[-1]
-        with np.errstate(over="ignore", invalid="ignore"):
-            _, norms = problem.run(last.x, last.iteration, _start_of(problem, last))
-        for certificate in group:
-            k, lower = certificate.iteration, certificate.lower
-            slack = _REPLAY_TOLERANCE * lower + fresh[k].floor
-            not_run = certificate.status in ("time_limit", "interrupted")
-            claims_nothing = lower == 0 and (not_run or not np.isfinite(norms[k - 1]))
-            if not (claims_nothing or abs(norms[k - 1] - lower) <= slack < np.inf):
-                yield f"K={k}: lower is {lower}, but its witness gives {norms[k - 1]}"
-
-
-def _status_faults(problem: VerificationProblem, result: Result, fresh: Result) -> Iterator[str]:
-    methods = [name for name in METHODS if name != "user_rate" or problem.rate is not None]
-    for certificate in result:
-        k, lower, upper = certificate.iteration, certificate.lower, certificate.upper
-        is_closed = upper <= (1 + result.settings["gap"]) * lower
-        floor = min(certificate.floor, _FLOOR_SPREAD * fresh[k].floor) if k <= len(fresh) else 0
-        if not lower <= upper:
-            yield f"K={k}: lower is {lower}, above upper at {upper}"
-        elif certificate.method == "untraced" and (lower, upper) != (0, np.inf):
-            yield f"K={k}: it has bounds, but the run never got this far"
-        elif upper < np.inf and certificate.method not in methods:
-            yield f"K={k}: upper cannot have been proved by {certificate.method!r}"
-        elif is_closed != (certificate.status == "closed") or (
-            certificate.status == "below_floor" and not upper <= floor
-        ):
-            yield f"K={k}: the status {certificate.status!r} does not fit [{lower}, {upper}]"
-    names = problem.parameter_names
-    if names and result.parameter_names and tuple(names) != result.parameter_names:
-        yield "the parameters have other names than in the problem"
-
-
-def _refutations(traced: tuple[Certificate, ...], other: Result) -> Iterator[str]:
-    for claimed, found in zip(traced, other, strict=True):
-        if found.lower > claimed.upper * (1 + _REPLAY_TOLERANCE) + found.floor:
-            yield (
-                f"K={found.iteration}: upper is {claimed.upper}, but {found.lower} is reached at "
-                f"x = {found.x.tolist()}"
-            )
+def _tracking_faults(
+    problem: VerificationProblem, result: Result, traced: tuple[Certificate, ...], seed: int
+) -> list[str]:
+    if not is_in_order(result, traced):
+        return [OUT_OF_ORDER]
+    try:
+        handover = tracking_audit.handover_for(problem, result)
+    except ProblemError as error:
+        return [str(error)]
+    if not is_for(result, handover, Recording(problem)):
+        return ["the result is for a different problem, algorithm, drift or shift"]
+    faults = [f"K={c.iteration}: {OUTSIDE}" for c in traced if not is_inside(problem, c)]
+    faults += strays(problem, [(c.iteration, c.earlier) for c in traced if c.earlier])
+    if faults:
+        return faults
+    cold = verify(problem, len(traced), gap=0.0, without=_BOUNDING, seed=seed)  # for its floors
+    if was_interrupted(cold):
+        raise KeyboardInterrupt
+    floor = max(certificate.floor for certificate in cold)
+    faults += tracking_audit.sequence_faults(handover, traced, floor)
+    faults += status_faults(problem, result, cold)
+    return faults or list(tracking_audit.search_faults(handover, answer_of(result), seed))
 
 
 def _prove_again(
@@ -297,7 +239,7 @@ def _prove_again(
         for k, certificate in enumerate(proof):
             if certificate.upper <= max(goals[k], certificate.floor) < np.inf:
                 methods[k + 1], goals[k] = certificate.method, np.inf
-        faults = tuple(_refutations(traced, proof))
+        faults = tuple(refutations(traced, proof))
         if faults or np.isinf(goals).all() or was_interrupted(proof):
             break
     return Audit(

@@ -11,6 +11,7 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.outlook import Likely
+from pyomo_fov._core.result import is_tracking
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.replay import Runs
@@ -30,12 +31,28 @@ _ROUNDING = 1e-7  # relative; a run and a bound round differently
 def answer_faults(problem: VerificationProblem, answer: IterationLimit, seed: int) -> Iterator[str]:
     """The needed K rests on the witnesses alone, which the audit replays."""
     recording = Recording(problem, open_ended=True)
-    domain, beyond = domain_of(problem, recording.opening), outlook_of(answer.result).beyond
+    yield from claim_faults(recording, domain_of(problem, recording.opening), answer, seed)
+
+
+def slowest_runs(
+    recording: Recording, domain: Domain, tolerance: float, last: int | None, seed: int
+) -> Reached:
+    reached, last = Reached(), min(last or MAX_ITERATIONS, MAX_ITERATIONS)
+    search = SlowestSearch(recording, domain, reached, tolerance, last, seed)
+    with Pool(1, None, None) as pool:
+        search.run(pool, Deadline(_SECONDS), lambda: search.idle >= _IDLE_ROUNDS)
+    return reached
+
+
+def claim_faults(
+    recording: Recording, domain: Domain, answer: IterationLimit, seed: int
+) -> Iterator[str]:
+    beyond = outlook_of(answer.result).beyond
     if beyond is not None and beyond <= len(answer.result):
         yield f"K={beyond} is said to be proved, but its bracket does not show that"
     if answer.for_ever and (recording.steady_from is None or answer.stays_met_from is None):
         yield "the tolerance is said to stay met for ever, which cannot have been proved"
-    if answer.iterations is not None:
+    if answer.iterations is not None or is_tracking(answer.result):
         yield from _proved_faults(recording, domain, answer, seed)
     if answer.likely is not None:
         yield from _likely_faults(recording, domain, answer.likely, answer.tolerance, seed)
@@ -44,21 +61,24 @@ def answer_faults(problem: VerificationProblem, answer: IterationLimit, seed: in
 def _proved_faults(
     recording: Recording, domain: Domain, answer: IterationLimit, seed: int
 ) -> Iterator[str]:
-    proved, reached = answer.iterations or 0, Reached()
-    last = (
-        MAX_ITERATIONS if answer.for_ever else min(max(proved, len(answer.result)), MAX_ITERATIONS)
-    )
-    search = SlowestSearch(recording, domain, reached, answer.tolerance, last, seed)
-    with Pool(1, None, None) as pool:
-        search.run(pool, Deadline(_SECONDS), lambda: search.idle >= _IDLE_ROUNDS)
+    proved = answer.iterations or 0
+    last = None if answer.for_ever else max(proved, len(answer.result))
+    reached = slowest_runs(recording, domain, answer.tolerance, last, seed)
+
+    def where(k: int) -> str:
+        x = reached.witnesses[k][: recording.problem.parameters.size]
+        return f"{reached.lower[k]} is reached at x = {x.tolist()}"
+
     iterations = np.arange(1, len(reached) + 1)
     claimed = (iterations == proved) | (
         answer.for_ever & (iterations >= (answer.stays_met_from or 1))
     )
     room = _ROUNDING * answer.tolerance + answer.result.certificates[-1].floor
     for k in np.flatnonzero(claimed & (reached.lower > answer.tolerance + room))[:1]:
-        x = recording.opening.split(reached.witnesses[k])[0].tolist()
-        yield f"K={k + 1} is said to be enough, but {reached.lower[k]} is reached at x = {x}"
+        yield f"K={k + 1} is said to be enough, but {where(k)}"
+    for each, found in zip(answer.result, reached.lower, strict=False):
+        if found > (1 + _ROUNDING) * each.upper + room:
+            yield f"K={each.iteration}: upper is {each.upper}, but {where(each.iteration - 1)}"
 
 
 def _likely_faults(

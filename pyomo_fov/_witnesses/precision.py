@@ -14,7 +14,7 @@ from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result
 from pyomo_fov._graph.constants import Matrix
-from pyomo_fov._graph.inexact import checked_error
+from pyomo_fov._graph.inexact import ESTIMATE_NOTE, checked_error
 from pyomo_fov._graph.problem import VerificationProblem, changed
 from pyomo_fov._graph.program import Operation
 from pyomo_fov._graph.recording import Recording, opening_of
@@ -22,10 +22,6 @@ from pyomo_fov._graph.replay import Runs, Script
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._witnesses.mutation import corners
 
-ESTIMATE_NOTE = (
-    "The error for single precision is an estimate from simulated runs, not a proof. The upper "
-    "bounds are proved for that error."
-)
 _RUNS, _ITERATIONS = 64, 100
 _MARGIN = 4  # over the largest error seen, for other parameters and orders of summation
 _LONGEST_HOLD = 64  # iterations for which a pushed run's errors keep their signs

@@ -1,0 +1,66 @@
+"""The variables by which a predictive controller's states may pass their soft limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, Mask, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
+from pyomo_fov._problems.mpc_limits import Rows, StageLimits, staged_names
+
+
+@dataclass(frozen=True, eq=False)
+class Slacks:
+    """A squared cost alone takes one free slack. A linear one takes a positive one for each side.
+
+    Either way a limit stays one row, so the rows stay independent and a rate can be proved.
+
+    Attributes:
+        relief: What each slack adds to each row of the states' limits.
+    """
+
+    relief: Array
+    squared: Array
+    linear: Array
+    names: list[str]
+
+    @classmethod
+    def checked(cls, limits: StageLimits, soft: Any, soft_linear: Any) -> Slacks:
+        limited = limits.limited
+        squared, linear = (
+            _weights(soft, "soft", limited),
+            _weights(soft_linear, "soft_linear", limited),
+        )
+        kinds = {
+            "slack": (limited & (squared > 0) & (linear == 0), -1.0),
+            "above": (np.isfinite(limits.upper) & (linear > 0), -1.0),
+            "below": (np.isfinite(limits.lower) & (linear > 0), 1.0),
+        }
+        masks, rows = [mask for mask, _ in kinds.values()], np.eye(limited.sum())
+        check_limit("the number of slacks", int(np.sum(masks)), MAX_DIMENSION)
+        return cls(
+            np.hstack([sign * rows[:, mask[limited]] for mask, sign in kinds.values()]),
+            np.concatenate([squared[mask] for mask in masks]),
+            np.concatenate([linear[mask] for mask in masks]),
+            [name for kind, (mask, _) in kinds.items() for name in staged_names(kind, mask, 1)],
+        )
+
+    def signs(self, after: int) -> Rows:
+        """Return the rows that keep slacks positive, given how many variables come before them."""
+        signed = np.flatnonzero(self.linear)
+        of_z = np.eye(len(self.names), after + len(self.names), after)[signed]
+        zero, names = np.zeros(len(signed)), [self.names[i] for i in signed]
+        return Rows(of_z, np.zeros((len(signed), 0)), zero, zero + np.inf, names)
+
+
+def _weights(value: Any, field: str, limited: Mask) -> Array:
+    weights = as_vector(0.0 if value is None else value, field, limited.shape[1])
+    if (weights < 0).any() or isinstance(value, bool):
+        raise ProblemError(f"{field} must be weights of at least 0")
+    if weights.any() and not limited.any():
+        raise ProblemError(f"{field} softens s_min and s_max, but neither is given")
+    return np.broadcast_to(weights, limited.shape)
