@@ -17,7 +17,7 @@ from pyomo_fov._problems.mpc_limits import Rows, StageLimits, staged_names
 class Slacks:
     """A squared cost alone takes one free slack. A linear one takes a positive one for each side.
 
-    Either way a limit stays one row, so the rows stay independent and a rate can be proved.
+    The free slack needs no row of its own, which keeps the rows independent for a rate.
 
     Attributes:
         relief: What each slack adds to each row of the states' limits.

@@ -16,18 +16,11 @@ def real_solve(family, x, iterations, start=None, setup_x=None, **settings):
     rows = family.bounds_as_rows()
     q, l, u = rows.at(np.zeros(len(x)) if setup_x is None else np.array(setup_x))
     solver = osqp.OSQP()
-    solver.setup(
-        sparse.csc_matrix(np.triu(rows.P)),
-        q,
-        sparse.csc_matrix(rows.A),
-        l,
-        u,
-        max_iter=iterations,
-        adaptive_rho=False,
-        polishing=False,
-        verbose=False,
-        **{"scaling": 0, "check_termination": 0, **settings},
+    problem = fov.osqp(
+        family, fov.Box(x, x), start=start, setup_x=setup_x, verbose=False, **settings
     )
+    P, A = sparse.csc_matrix(np.triu(rows.P)), sparse.csc_matrix(rows.A)
+    solver.setup(P, q, A, l, u, **fov.osqp_settings(problem, iterations))
     q, l, u = rows.at(x)
     solver.update(q=q, l=l, u=u)
     if start is not None:
@@ -89,7 +82,7 @@ def test_real_solver_replays_the_witness_and_stops_within_the_bound(scaling):
         info = real_solve(*arguments, rho=1.0, scaling=scaling).info
         assert max(info.prim_res, info.dual_res) == pytest.approx(worst.lower, rel=1e-8)
         for eps_abs, solved in ((1.001 * worst.upper, True), (0.999 * worst.lower, False)):
-            checks = {"eps_abs": eps_abs, "eps_rel": 0, "check_dualgap": False}
+            checks = {"eps_abs": eps_abs, "eps_rel": 0}
             info = real_solve(*arguments, rho=1.0, scaling=scaling, **checks).info
             assert (info.status == "solved") == solved
 

@@ -14,6 +14,7 @@ from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.opening import opening_claims, quadratic_claims
 from pyomo_fov._theory.theory import Claim, Theory
 from tests.soundness import oracle
+from tests.soundness.device_judge import DEVICE_WAYS
 
 _SECONDS = 1.0
 _PIECES = 60
@@ -81,4 +82,8 @@ def _too_low(source, bounds, case):
         yield f"wrong bound: {source} gives {bounds[k]} at K={k + 1}; {case.reached[k]} is reached"
 
 
-LONG_WAYS = {"tails": judge_tails, "smallest": judge_smallest, "long verify": judge_long_verify}
+LONG_WAYS = {
+    "tails": judge_tails,
+    "smallest": judge_smallest,
+    "long verify": judge_long_verify,
+} | DEVICE_WAYS

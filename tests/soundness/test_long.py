@@ -13,7 +13,17 @@ def test_no_tail_lies_below_a_run(seed):
     assert judge(make_long_case(seed), "tails").faults == []
 
 
-@pytest.mark.parametrize(("seed", "way"), [(11, "smallest"), (12, "smallest"), (19, "long verify")])
+@pytest.mark.parametrize(
+    ("seed", "way"),
+    [
+        (11, "smallest"),
+        (12, "smallest"),
+        (19, "long verify"),
+        (10, "tracking"),
+        (16, "tracking"),
+        (17, "error"),
+    ],
+)
 def test_no_answer_lies_below_a_run(seed, way):
     assert judge(make_long_case(seed), way).faults == []
 
