@@ -14,13 +14,18 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.control", description=__doc__)
     parser.add_argument("--time-limit", type=float, default=30, help="for each row")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--drift", help='such as "0.1%%", for warm starts with input limits')
     options = vars(parser.parse_args())
-    print("| Plant | Limits | Algorithm | Needed | Likely | Proved | A priori | Seconds |")
+    last = "A priori" if options["drift"] is None else "Cold"
+    print(f"| Plant | Limits | Algorithm | Needed | Likely | Proved | {last} | Seconds |")
     print("|---" * 8 + "|")
     for *labels, problem, a_priori in problems():
+        if options["drift"] and labels[1] != "inputs":
+            continue
         answer = fov.smallest_iterations(problem, TOLERANCE, **options)
         counts = answer.at_least, answer.likely and answer.likely.iterations, answer.iterations
-        cells = [f"{n:,}" if n else "-" for n in (*counts, a_priori)]
+        other = answer.cold_iterations if options["drift"] else a_priori
+        cells = [f"{n:,}" if n else "-" for n in (*counts, other)]
         print("|", " | ".join([*labels, *cells, f"{answer.result.seconds:.0f}"]), "|", flush=True)
 
 

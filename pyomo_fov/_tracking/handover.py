@@ -23,6 +23,7 @@ from pyomo_fov._graph.operations import Vector, stack
 from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
 from pyomo_fov._graph.program import Program
 from pyomo_fov._graph.recording import opening_of, shaped
+from pyomo_fov._problems.qp import AS_CVXPY_PASSES
 from pyomo_fov._tracking.drift import checked_drift, plain_drift
 from pyomo_fov._tracking.stages import stage_shift
 
@@ -108,7 +109,9 @@ def _as_function(
     shift: Any, problem: VerificationProblem, method: Method | None, size: int
 ) -> Callable[[Any], Any]:
     if shift is None:
-        return lambda state: state
+        # Between two solves CVXPY calls OSQP's warm_start, which drops w.
+        by_cvxpy = method is not None and method.name == "osqp" and AS_CVXPY_PASSES in problem.notes
+        return lambda state: state[:2] if by_cvxpy else state
     if isinstance(shift, str):
         if shift != "stages":
             raise ProblemError(f'shift must be a function, a matrix or "stages", not {shift!r}')

@@ -95,6 +95,19 @@ def test_iterates_carry_over_to_cvxpys_own_solve(warm_start):
         assert found == pytest.approx(problem.run(x, 30)[1][-1], rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_cvxpys_own_warm_start_replays_a_witness():
+    model, s0 = _tracking_model()
+    problem = fov.osqp(fov.from_cvxpy(model, solver="OSQP").family, STATES, rho=0.5)
+    answer = fov.smallest_iterations(problem, 1e-3, 5, drift=0.1, risk=0.5, time_limit=3)
+    settings = fov.osqp_settings(problem, 1) | {"warm_starting": True, "eps_abs": 1e-3}
+    for each in answer.sequence:
+        s0.value = each.x
+        model.solve(cp.OSQP, **settings | {"max_iter": each.iterations})
+    found = residual(model.solver_stats.extra_stats)
+    assert found == pytest.approx(answer.result[5].lower, rel=1e-6)
+
+
 def test_the_usual_family_from_cvxpy_says_that_it_is_not_cvxpys():
     family = fov.from_cvxpy(_tracking_model()[0]).family
     assert any('solver="OSQP"' in note for note in fov.osqp(family, STATES).notes)
