@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_fov._algorithms.inputs import (
     Family,
@@ -25,7 +26,7 @@ from pyomo_fov._algorithms.osqp_settings import (
     settings_note,
 )
 from pyomo_fov._algorithms.start import is_zero
-from pyomo_fov._core.arrays import Array, as_count, as_vector
+from pyomo_fov._core.arrays import EPSILON, Array, as_count, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.operations import Vector, clip, solve
@@ -39,6 +40,7 @@ _EQUALITY_WIDTH, _EQUALITY_FACTOR = 1e-4, 1e3
 _NORM_MIN, _NORM_MAX = 1e-4, 1e4
 
 _MAX_SCALING = 100
+_SMALL_PIVOT = 1e4  # times smaller than the matrices' entries
 
 
 def osqp(
@@ -119,6 +121,8 @@ def osqp(
         "setup_x": tuple(setup_x.tolist()),
         **further,
     }
+    lost = factorisation_loss(rows, sigmas, parameters)
+    rounding = [loss_note(lost)] if lost else []
     return Method(
         name="osqp",
         family=qp,
@@ -131,8 +135,29 @@ def osqp(
         carried=("w",),
         start_at=lambda z, y, x: (z, with_bound_multipliers(qp, z, y, x)),
         penalties=(sigmas, rhos),
-        notes=lambda given: _notes(qp, settings, given, measure),
+        notes=lambda given: _notes(qp, settings, given, measure) + rounding,
     ).problem(parameters, start, measure, max_iter if iterations is None else iterations)
+
+
+def factorisation_loss(rows: QP, sigmas: Array, parameters: Polyhedron) -> float:
+    """Estimate the residual that OSQP's own rounding leaves, or return 0 if it is the usual one.
+
+    OSQP factors its KKT matrix without pivoting, so where `P` is singular a pivot can be `sigma`.
+    """
+    least = linalg.eigvalsh(rows.P + np.diag(sigmas), subset_by_index=[0, 0])[0]
+    growth = max(np.abs(rows.P).max(), np.abs(rows.A).max()) / max(least, sigmas.min())
+    ends = np.nan_to_num([parameters.lower, parameters.upper], posinf=1.0, neginf=1.0)
+    limits = np.append(rows.l, rows.u)
+    costs = np.abs(rows.q) + np.abs(rows.q_x) @ np.abs(ends).max(axis=0)
+    size = max(costs.max(), np.abs(limits[np.isfinite(limits)]).max(initial=0.0))
+    return float(10 * EPSILON * growth * size) if growth > _SMALL_PIVOT else 0.0
+
+
+def loss_note(lost: float) -> str:
+    return (
+        f"P is nearly singular, so OSQP's factorisation may leave a residual of about {lost:.0e}, "
+        "which these bounds do not allow for. That is an estimate. A larger sigma lowers it."
+    )
 
 
 def _ruiz(P: Array, q: Array, A: Array, rounds: int) -> tuple[Array, Array, float]:

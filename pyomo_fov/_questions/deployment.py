@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
+from pyomo_fov._algorithms.osqp import factorisation_loss, loss_note
 from pyomo_fov._algorithms.osqp_checks import osqp_recipe
 from pyomo_fov._algorithms.osqp_settings import HARMLESS, required
 from pyomo_fov._algorithms.start import is_zero
 from pyomo_fov._core.arrays import as_count
-from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.errors import ProblemError, VerificationWarning
 from pyomo_fov._core.result import is_tracking
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.limit import IterationLimit
 from pyomo_fov._questions.stopping import Stopping
 
+_WELL_ABOVE = 10  # times OSQP's own rounding
 _LARGEST_MAX_ITER = 2**31 - 1
 
 
@@ -27,7 +30,7 @@ def osqp_settings(
     Args:
         iterations: A number, or an answer for this problem, which stands for its proved K. The
             answer also sets `eps_abs` and `eps_rel`, so that OSQP reports "solved", and
-            `warm_starting` if it is for a drift.
+            `warm_starting` if it is for a drift. The first solve then needs `cold_iterations`.
     """
     recipe = osqp_recipe(problem, "osqp_settings")
     count, is_warm, stopping = iterations, problem.drift is not None, {}
@@ -37,6 +40,10 @@ def osqp_settings(
         count, is_warm = _proved(iterations), is_tracking(iterations.result)
         if recipe.settings["measure"] != "violation" and iterations.tolerance:
             stopping = {"eps_abs": iterations.tolerance, "eps_rel": 0.0}
+    rows, penalties = recipe.method.rows, recipe.method.penalties
+    lost = factorisation_loss(rows, penalties[0], problem.parameters) if rows and penalties else 0
+    if 0 < stopping.get("eps_abs", 0) < _WELL_ABOVE * lost:
+        warnings.warn(loss_note(lost), VerificationWarning, stacklevel=2)
     return {
         **{name: recipe.settings[name] for name in HARMLESS if name in recipe.settings},
         **required(recipe.settings, is_warm or not is_zero(recipe.start)),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from pyomo_fov._core.result import COLD_ONLY, Solve, parameter_text, printable
 from pyomo_fov._graph.inexact import checked_error, error_notes
 from pyomo_fov._graph.problem import VerificationProblem, changed
 from pyomo_fov._graph.recording import opening_of
+from pyomo_fov._milp.feasibility import infeasibility_warning
 from pyomo_fov._questions.inquiry import Inquiry
 from pyomo_fov._questions.limit import likely_text, number_rows
 from pyomo_fov._questions.limit_search import LimitSearch
@@ -37,7 +38,8 @@ class Stopping:
     """When OSQP stops. Each number of iterations is a multiple of `check_termination`.
 
     Attributes:
-        iterations: Proved: OSQP has reported "solved" by then at every parameter, if it is known.
+        iterations: Proved: OSQP has stopped by then, if that is known. Unless the QP is
+            infeasible, it reports "solved".
         at_least: Needed: `witness` has passed no check before then.
         likely: A statistical statement, if enough samples were run.
         settings: The `check_termination`, `eps_abs` and `eps_rel` that this is for.
@@ -111,7 +113,7 @@ def stopping_iteration(
         cover = Cover(checks, own, recipe.method.rows, plain.domain, last) if is_small else None
         race = _Race(checks, own, exact, plain, cover)
         with inquiry.interruptible():
-            race.run(inquiry.deadline)
+            race.run(inquiry.deadline, inquiry.warn)
         by_checks.interrupted = inquiry.interrupted
         return race.answer()
 
@@ -135,12 +137,15 @@ class _Race:
         self._checks, self._problem = checks, problem
         self._exact, self._plain, self._cover = exact, plain, cover
         self._interval, self._by_plain = checks.check_termination, math.inf
+        self._caveats: list[str] = []
         self._error = checked_error(problem.error, opening_of(problem))
 
-    def run(self, deadline: Deadline) -> None:
+    def run(self, deadline: Deadline, warn: Callable[[str], None]) -> None:
         self._exact.search(deadline.share(0.2), rounds=3)
         self._plain.open(deadline.share(0.3))
         self._read_plain()
+        if message := infeasibility_warning(self._problem, self._plain.domain, deadline.share(0.2)):
+            warn(message)
         self._exact.sample(deadline.share(0.3))
         ways = [
             Way(self._wants_cover, self._work_on_cover, lambda: True),
@@ -166,13 +171,14 @@ class _Race:
             where = parameter_text(result, failed)
             sentences.append(f"Still going after iteration {failed * interval}: {where}")
         notes = [*for_early_stops(problem.notes), *error_notes(self._error)]
+        notes += self._caveats * (proved == self._by_plain < self._by_the_others)
         return Stopping(
             iterations=int(proved) if proved < math.inf else None,
             at_least=needed,
             likely=likely and replace(likely, iterations=likely.iterations * interval, _spread=()),
             witness=Solve(x=slowest.x, start=slowest.start[:3], iterations=needed),
             settings=asdict(self._checks),
-            notes=(*notes, *[COLD_ONLY] * (problem.drift is not None)),
+            notes=tuple(dict.fromkeys([*notes, *[COLD_ONLY] * (problem.drift is not None)])),
             warnings=tuple(dict.fromkeys([*result.warnings, *self._plain.warnings])),
             _sentences=tuple(sentences),
         )
@@ -183,8 +189,12 @@ class _Race:
 
     @property
     def _proved(self) -> float:
+        return min(self._by_plain, self._by_the_others)
+
+    @property
+    def _by_the_others(self) -> float:
         by_exact = self._exact.proved * self._interval if self._error is None else math.inf
-        return min(by_exact, self._by_plain, self._cover.proved if self._cover else math.inf)
+        return min(by_exact, self._cover.proved if self._cover else math.inf)
 
     def _wants_cover(self) -> bool:
         is_open = self._needed < self._proved
@@ -226,5 +236,6 @@ class _Race:
         met = [c.iteration for c in at_checks if c.upper <= answer.tolerance]
         if answer.for_ever and answer.stays_met_from is not None:
             met.append(-(-answer.stays_met_from // interval) * interval)
-        if self._checks.eps_abs > 0:
-            self._by_plain = min([self._by_plain, *met])
+        if self._checks.eps_abs > 0 and min(met, default=math.inf) < self._by_plain:
+            self._by_plain = min(met)
+            self._caveats = [n for n in answer.result.notes if n not in self._problem.notes]

@@ -56,7 +56,7 @@ class WarmUnrolling:
 
     def covers(self, cold: int) -> bool:
         """Say whether the proof also holds after a cold solve of this many iterations."""
-        return all(cold <= anchor and self._end_alike(cold, anchor) for anchor in self._anchors)
+        return all(cold <= anchor for anchor in self._anchors)
 
     @property
     def _next(self) -> int | None:
@@ -68,8 +68,12 @@ class WarmUnrolling:
         count = min((least + proof.proved - 1) / 2 + 0.5, max(proof.cold.proved, 1.25 * least))
         return int(min(count, proof.last))
 
-    def _end_alike(self, first: int, second: int) -> bool:
-        return self._proof.ending(first - 1).same_as(self._proof.ending(second - 1))
+    def _end_alike(self, longest: int) -> bool:
+        """The last solve may have ended on any iteration, so all must hand over in one way."""
+        ending, steady = self._proof.ending, self._proof.recording.steady_from
+        return all(
+            ending(k).same_as(ending(0)) for k in range(longest if steady is None else steady + 1)
+        )
 
     def _decide(self, count: int, deadline: Deadline) -> bool:
         """Say whether this K was proved, or seen to be beyond this method."""
@@ -78,7 +82,7 @@ class WarmUnrolling:
         states = np.min(known, axis=0) if known else self._guessed_states(anchor)
         x = np.split(Interval(region.lower, region.upper).magnitude, 2)[0]
         gaps = proof.ending(anchor - 1).start_gaps(2 * tolerance, x, states)
-        self._is_spent = not (np.isfinite(gaps).all() and self._end_alike(count, anchor))
+        self._is_spent = not (np.isfinite(gaps).all() and self._end_alike(max(count, anchor)))
         if self._is_spent:
             return False
         run = proof.inquiry.new_run(
@@ -110,6 +114,11 @@ class WarmUnrolling:
         """The bound also rests on whatever proved the cold K."""
         proof, rows = self._proof, self._proof.cold.rows
         self._anchors.add(anchor)
+        if proof.recording.steady_from is None:
+            proof.notes.append(
+                f"The step changes with k, so K={count} is proved only if the last solve took at "
+                f"most {max(count, anchor)} iterations."
+            )
         cold = rows.certificates(anchor, 0.0, lambda lower, _: ["open"] * len(lower))[0][-1].method
         claim = Claim(Level(count, count, bound), max(method, cold, key=METHODS.index))
         proof.keep("unrolled", [claim], add=True)

@@ -87,7 +87,9 @@ def warm_start(
         moved = first.length(tolerance, drift, magnitudes) + 2 * noise
         apart = reach * moved
         if not first.is_exact:
-            apart = min(apart, resting + _shifted_size(loop, handover, ending, magnitudes))
+            if (shifted := _shifted_size(loop, handover, ending, magnitudes)) == np.inf:
+                break
+            apart = min(apart, resting + shifted)
             slope = 1 / reach if isinstance(rate, Attraction) else 1 + rate.factor
             moved = min(moved, slope * apart + 2 * noise)
         size = PAD * (resting + push * (max(from_cold, apart) + noise / (1 - rate.factor)))

@@ -42,7 +42,7 @@ def test_signs_that_no_plane_gives_are_refused():
 @pytest.mark.parametrize("seed", range(8))
 def test_the_bound_is_reached_and_never_passed(seed, split, monkeypatch):
     if split:
-        monkeypatch.setattr(regions._Cells, "comfortable_count", 150)
+        monkeypatch.setattr(regions.Cells, "comfortable_count", 150)
     graph, enclosure = traced(random_problem(seed, parameters=1 + seed % 3), 6)
     found = enumerate_regions(graph, enclosure.inputs, range(6), np.inf, NEVER)
     sampled = residuals(graph, points_in(enclosure.inputs, 3000))

@@ -8,7 +8,7 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.gates import last_to_pass
 from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._graph.trace import trace
-from tests.deployment.real import CART, PLANT, STATES, Solver, grid
+from tests.deployment.real import CART, PLANT, STATES, Solver, grid, residual
 
 
 @pytest.mark.parametrize(
@@ -77,3 +77,21 @@ def test_runs_that_miss_both_gates_are_found_between_the_corners(limit, expected
 def test_bad_questions(own, given, words):
     with pytest.raises(fov.ProblemError, match=words):
         fov.stopping_iteration(fov.osqp(CART, STATES, **own), **given)
+
+
+def test_infeasible_parameters_are_warned_of():
+    family = fov.qp([[1.0]], A=[[1.0]], l=0, u=0.5, l_x=[[1.0]])
+    problem = fov.osqp(family, fov.Box(-1, 1), rho=1, rho_is_vec=False)
+    with pytest.warns(fov.VerificationWarning, match="infeasible"):
+        assert fov.stopping_iteration(problem, risk=0.1, time_limit=20).warnings
+
+
+def test_osqps_own_rounding_on_a_singular_cost_is_warned_of():
+    family = fov.qp(np.diag([0.0, 1]), [0.3, 0.7], [[1, 0.7]], -0.4, -0.4, q_x=[[1], [0.37]])
+    problem = fov.osqp(family, fov.Box(-1, 1), sigma=1e-12)
+    answer = fov.stopping_iteration(problem, eps_abs=1e-4, eps_rel=0, risk=0.1, time_limit=20)
+    with pytest.warns(fov.VerificationWarning, match="nearly singular"):
+        solver = Solver(family, fov.osqp_settings(problem, answer))
+    (note,) = (note for note in answer.notes if "singular" in note)
+    estimate = float(note.split("about ")[1].split(",")[0])
+    assert max(residual(solver.solve(x)) for x in grid(problem.parameters, 101)) < estimate

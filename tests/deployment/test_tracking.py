@@ -165,3 +165,28 @@ def test_verify_says_that_it_passes_over_a_drift():
 def test_bad_input(options, words):
     with pytest.raises(fov.ProblemError, match=words):
         fov.smallest_iterations(HALVING, 0.01, **options)
+
+
+def test_the_last_solve_may_have_ended_on_a_short_first_step():
+    problem = fov.VerificationProblem(
+        lambda z, x, k: z - (0.5 if k else 0.01) * (z - x), fov.Box(-1, 1), [5.0]
+    )
+    states, first = problem.run(0.09, 1, np.zeros(1))
+    reached = problem.run(0.29, 12, states[-1])[1]
+    assert first[0] <= 1e-3 < reached[8]
+    answer = fov.smallest_iterations(problem, 1e-3, 12, drift=0.2, risk=0.1, time_limit=3)
+    assert all(value <= each.upper for value, each in zip(reached, answer.result, strict=True))
+
+
+def test_a_residual_that_misses_part_of_the_state_proves_nothing():
+    M = np.array([[0.1, 0.05], [0.05, 0.1]])
+    problem = fov.VerificationProblem(
+        lambda z, x, k: M @ z + x,
+        fov.Box([-1, -1], [1, 1]),
+        [0.0, 0],
+        lambda z, old, *_: (z - old)[:1],
+    )
+    assert problem.run([0, 0], 1, np.array([0.05 / 0.9, 1]) * 1e4)[1][0] < 1e-9
+    answer = fov.smallest_iterations(problem, 1e-3, drift=1e-3, risk=0.1, time_limit=3)
+    assert answer.iterations is None
+    assert "does not confine" in repr(answer)
