@@ -231,6 +231,15 @@ def propagate_forms(
             return
 
 
+def unit_ranges(graph: Graph, known: Enclosure, box: Interval) -> Interval:
+    """Return the range of each unit's argument on a part of the set."""
+    sweep, units = Sweep(graph, known, box[:, None], Effort(changes=False)), known.units.copy()
+    for slices, found in zip(graph.unit_slices, sweep, strict=True):
+        for at, ranges in zip(slices, found.units, strict=True):
+            units[at, None].narrow(ranges.lower, ranges.upper)
+    return units
+
+
 def free_inputs(enclosure: Enclosure) -> Indices:
     return np.flatnonzero(enclosure.inputs.lower < enclosure.inputs.upper)
 

@@ -189,6 +189,11 @@ class Graph:
         return self.stages[0].residual.rows
 
     @property
+    def objective_count(self) -> int:
+        """For each stage: each entry of the residual, and then minus each."""
+        return 2 * self.residual_size
+
+    @property
     def x_signals(self) -> slice:
         return slice(1, 1 + self.parameter_size)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._search.far import (
-    narrow_the_last,
     search_slow_runs,
     shorten_the_opening,
     split_for_tails,
@@ -41,8 +40,6 @@ def run_auto(run: Run) -> None:
             split_for_tails(run, needed, run.deadline.share(0.8))
         if uses("quadratic") and run.last_is_open:
             shorten_the_opening(run, run.deadline.share(0.7))
-    elif uses("quadratic") and not run.over:
-        narrow_the_last(run, run.deadline.share(0.3))
     if not run.over:
         refine(run)
     if not run.ledger.finished:

@@ -48,3 +48,11 @@ def solver_cost(graph: Graph, k: int, undecided: int, work: int) -> float:
     """`work` counts solves, simplex iterations and nodes."""
     building = 0.02 + 5 * (k + 1) * overhead(graph) + 1e-3 * undecided
     return building + work * (1e-4 + 3e-6 * undecided)
+
+
+def quadratic_cost(
+    graph: Graph, symbols: int, constraints: int, evaluations: int, factorisations: int
+) -> float:
+    setting_up = graph.iterations * (2 * overhead(graph) + 2 * sweep_cost(graph, symbols, 1))
+    evaluation = 6e-5 + 9e-10 * symbols**2 + 2.5e-8 * constraints
+    return setting_up + evaluations * evaluation + factorisations * (1e-3 + 2e-11 * symbols**3)

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_fov._bounds.forms import free_inputs
-from pyomo_fov._bounds.quadratic import affordable_stages, largest_length
 from pyomo_fov._branching.pieces import Pieces
 from pyomo_fov._branching.tube import Goal, Tube
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._search.pieces import FEW_INPUTS
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.theory import extend_by_theory, theory_of
 from pyomo_fov._theory.opening import quadratic_claims
@@ -22,8 +19,6 @@ from pyomo_fov._workers.pool import Pool
 _FEW_WITNESSES = 4
 _IDLE_ROUNDS = 6
 _WORTHWHILE = 0.1  # of the bound that the whole set has
-_WIDE = 8  # times the goal
-_SECONDS_FOR_THE_LAST = 1.5
 _LONGEST_TUBE = 400  # iterations, where no tolerance says how long the runs stay interesting
 
 
@@ -89,20 +84,6 @@ def shorten_the_opening(run: Run, deadline: Deadline) -> None:
     if (theory := theory_of(run)) is not None:
         run.piece_claims += quadratic_claims(theory, deadline)
         extend_by_theory(run)
-
-
-def narrow_the_last(run: Run, deadline: Deadline) -> None:
-    """Bound the last residual by quadratic constraints, if linear ones left it far too wide."""
-    graph, goal = run.graph, float(run.ledger.targets[-1])
-    # Regions settle a problem with few inputs sooner.
-    if len(free_inputs(run.enclosure)) <= FEW_INPUTS or run.ledger.upper[-1].max() <= _WIDE * goal:
-        return
-    seconds = min(deadline.remaining, _SECONDS_FOR_THE_LAST)
-    if affordable_stages(graph, run.enclosure, seconds) == graph.iterations:
-        bound = largest_length(
-            graph, run.enclosure, lambda _, __, residual: residual, goal, deadline
-        )
-        run.ledger.prove("quadratic", bound, graph.iterations - 1)
 
 
 def _goal(run: Run) -> float:

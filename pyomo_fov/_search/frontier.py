@@ -9,12 +9,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._core.arrays import Array, Indices
+from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._search.ledger import METHODS, Ledger
 from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Piece
 
 # Three orders to take pieces in: close the earliest K, narrow the widest bracket, or the last one.
-_LANES = ("earliest", "widest", "last")
+LANE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
 # From a band's first K to its last. With few inputs, one enumeration serves all K at once.
 _BAND_RATIOS = {False: 1.25, True: 2.0}
 
@@ -24,16 +24,18 @@ class Frontier:
 
     A piece that has been taken still counts until its findings replace it, so the bounds are
     valid at any moment, and a task that is lost loses nothing.
+
+    With `singly`, it tracks only the K that are marked there, and each objective has its own pieces.
     """
 
-    def __init__(self, ledger: Ledger, box: Interval) -> None:
+    def __init__(self, ledger: Ledger, box: Interval, singly: Mask | None = None) -> None:
         self._ledger, self._columns = ledger, ledger.upper.shape[1]
-        self._tracked = ledger.open.ravel()
+        self._tracked = (ledger.open if singly is None else ledger.open & singly[:, None]).ravel()
         self._settled = np.full(ledger.upper.size, -np.inf)
         self._method = np.zeros(ledger.upper.size, dtype=int)
         self._waiting: dict[int, Piece] = {}
         self._taken: set[Piece] = set()
-        self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {lane: [] for lane in _LANES}
+        self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {lane: [] for lane in LANE_SHARES}
         self._numbers = itertools.count()
         objectives = np.flatnonzero(self._tracked)
         self._inherited = ledger.upper_through("theory").ravel()
@@ -41,6 +43,8 @@ class Frontier:
         few_inputs = bool(np.count_nonzero(box.lower < box.upper) <= FEW_INPUTS)
         stages = 1 + objectives // self._columns
         bands = np.floor(np.log(stages.max(initial=1) / stages) / np.log(_BAND_RATIOS[few_inputs]))
+        if singly is not None:
+            bands = objectives
         members = [objectives[bands == band] for band in np.unique(bands)]
         self._add(Piece(box, band, self._inherited[band]) for band in members)
 

@@ -16,6 +16,7 @@ from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._bounds.lines import Case
 from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._graph.graph import Graph
+from pyomo_fov._quadratic.start import Start
 from pyomo_fov._search.settings import Settings
 
 FEW_INPUTS = 4  # up to this many free inputs, one tree of boxes serves all objectives
@@ -35,6 +36,7 @@ class Piece:
         undecided: The units that were undecided when it was last swept.
         vertices: How many an enumeration is expected to need.
         stalls: For how many rounds in a row its bound has hardly moved.
+        start: In the quadratic tree, where the last search for multipliers got to.
     """
 
     box: Interval
@@ -47,6 +49,7 @@ class Piece:
     undecided: int = 0
     vertices: float = 0.0
     stalls: int = 0
+    start: Start | None = None
     next_step: Literal["split", "enumerate", "solve"] = "split"
 
     def only(self, chosen: Mask | Indices) -> Piece:

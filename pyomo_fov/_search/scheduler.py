@@ -12,17 +12,18 @@ import numpy as np
 
 from pyomo_fov._search.costs import overhead, sweep_cost
 from pyomo_fov._search.exact import enumerate_piece, solve_piece
-from pyomo_fov._search.frontier import Frontier
+from pyomo_fov._search.frontier import LANE_SHARES, Frontier
 from pyomo_fov._search.largest import search_witnesses
 from pyomo_fov._search.ledger import FLOOR
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
+from pyomo_fov._search.relaxing import relax_piece
 from pyomo_fov._search.run import Run
+from pyomo_fov._search.second_tree import SecondTree
 from pyomo_fov._search.splitting import split_pieces
 from pyomo_fov._search.theory import extend_by_theory
 from pyomo_fov._search.whole_set import WholeSetSolves
 from pyomo_fov._workers.pool import Lost, Pool
 
-_LANE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
 _BATCH_COST = 0.12
 _BATCH_PER_OVERHEAD = 6
 _BETWEEN_RECORDS = 0.25
@@ -45,9 +46,9 @@ class Scheduler:
     def __init__(self, run: Run, pool: Pool) -> None:
         self._run, self._pool = run, pool
         self._frontier = Frontier(run.ledger, run.enclosure.inputs)
-        self._solves = WholeSetSolves(run)
+        self._solves, self._second, self._relaxing = WholeSetSolves(run), SecondTree(run), 0.0
         self._singles: deque[tuple[str, Piece]] = deque()  # taken, and due for a task of their own
-        self._spent = dict.fromkeys(_LANE_SHARES, 0.0)
+        self._spent = dict.fromkeys(LANE_SHARES, 0.0)
         self._tasks, self._changes_pay = 0, 0.5
         self._next_record, self._next_search = 0.0, _FIRST_WITNESS_SEARCH
 
@@ -55,7 +56,7 @@ class Scheduler:
         run, pool = self._run, self._pool
         try:
             while not run.deadline.passed:
-                while pool.has_room and (self._submit_solve() or self._submit_pieces()):
+                while pool.has_room and (self._submit_solve() or self._submit_relaxation() or self._submit_pieces()):
                     pass
                 if not pool.pending:
                     self._record()
@@ -74,16 +75,16 @@ class Scheduler:
                         return
                 run.report()
         finally:
-            self._frontier.record()
+            self._second.record(self._frontier)
 
     @property
     def _total(self) -> float:
-        return sum(self._spent.values())
+        return sum(self._spent.values()) + self._relaxing
 
     def _submit_pieces(self) -> bool:
         if not self._run.settings.uses("affine_forms"):
             return False
-        for lane in sorted(self._spent, key=lambda lane: self._spent[lane] / _LANE_SHARES[lane]):
+        for lane in sorted(self._spent, key=lambda lane: self._spent[lane] / LANE_SHARES[lane]):
             if not self._singles and (pieces := self._batch(lane)):
                 self._submit(lane, pieces, split_pieces, pieces)
                 return True
@@ -125,18 +126,25 @@ class Scheduler:
             self._pool.submit(("solver", task), task.function, self._knowledge(), *task.arguments)
         return task is not None
 
+    def _submit_relaxation(self, alone: bool = False) -> bool:
+        if taken := self._second.take(alone):
+            self._pool.submit(("quadratic", taken), relax_piece, self._knowledge(), taken[1])
+        return taken is not None
+
     def _submit_last_resort(self) -> bool:
         """When splitting runs out of pieces, what is left is rounding, which no solver beats."""
         uses = self._run.settings.uses
-        return not (uses("splitting") and uses("affine_forms")) and self._submit_solve(alone=True)
+        if uses("splitting") and uses("affine_forms"):
+            return False
+        return self._submit_relaxation(alone=True) or self._submit_solve(alone=True)
 
     def _take_in(self, key: tuple[str, Any], outcome: Any) -> None:
         run, (lane, job) = self._run, key
         if isinstance(outcome, Lost):
             run.warn(f"a task keeps its earlier bounds, as its worker kept dying: {outcome.reason}")
             outcome = Findings("interval", solver_failed=True)
-            if lane != "solver":
-                outcome.settled = [(piece.objectives, piece.bounds) for piece in job]
+            pieces = {"solver": [], "quadratic": job[1:]}.get(lane, job)
+            outcome.settled = [(piece.objectives, piece.bounds) for piece in pieces]
         if outcome.points:
             run.ledger.offer(np.hstack(outcome.points))
         for message in outcome.warnings:
@@ -146,7 +154,12 @@ class Scheduler:
             self._solves.finish(job, outcome)
             self._next_record = 0.0
             return
+        if lane == "quadratic":
+            self._second.finish(*job, outcome)
+            self._relaxing += outcome.cost
+            return
         self._frontier.replace(job, outcome)
+        self._second.earn(outcome.cost)
         self._spent[lane] -= _BATCH_COST
         if job[0].next_step == "solve":
             self._solves.spent += outcome.cost
@@ -157,7 +170,7 @@ class Scheduler:
 
     def _record(self) -> None:
         run, spent = self._run, self._total
-        self._frontier.record()
+        self._second.record(self._frontier)
         if spent >= self._next_search and not run.over:
             if run.settings.uses("witness_search"):
                 search_witnesses(run.ledger, run.domain, run.rng, run.deadline, int(3 + spent**0.5))

@@ -1,0 +1,1 @@
+"""Bounds from the quadratic constraints that the units obey."""

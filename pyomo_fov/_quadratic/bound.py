@@ -1,0 +1,61 @@
+"""Bound one objective: search for as long as that pays, and then prove what was found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._quadratic.search import Search
+
+_FIRST_ADVANCES, _ADVANCES = 3, 4
+_STALLED = 0.07  # of the distance from the goal, gained in one spell of advances
+_WELL_BELOW = 0.9
+_SETTLINGS = 4
+_LEAST_SPARE, _SPARE_OF_EXCESS, _MORE_SPARE = 0.004, 0.06, (3, 10, 40, 200)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`is_stalled` if more of the same search would gain little."""
+
+    bound: float
+    is_stalled: bool
+    factorisations: int
+
+
+def bound_by_search(search: Search, goal: float, spells: int, deadline: Deadline) -> Outcome:
+    """Stop once the bound meets the goal."""
+    for _ in range(_FIRST_ADVANCES):
+        search.advance()
+    is_stalled = False
+    for _ in range(spells):
+        before = search.estimate
+        # The further below the goal, the rougher the multipliers may be.
+        if before < _WELL_BELOW * goal or is_stalled:
+            break
+        for _ in range(_ADVANCES):
+            if not deadline.passed:
+                search.advance()
+        is_stalled = not abs(before - search.estimate) > _STALLED * abs(search.estimate - goal)
+    bound, factorisations = _proved(search, goal, deadline)
+    # Where the proof is the weak part, more steps help and halving does not.
+    is_settled = bound - search.estimate < search.estimate - goal
+    return Outcome(bound, is_stalled and is_settled, factorisations)
+
+
+def _proved(search: Search, goal: float, deadline: Deadline) -> tuple[float, int]:
+    """Return a bound, and how many factorisations it took."""
+    count = 0
+    for _ in range(_SETTLINGS):
+        lagrangian, excess = search.settled(), search.estimate - goal
+        least = _LEAST_SPARE * max(abs(search.estimate), abs(goal))
+        spare = max(least, _SPARE_OF_EXCESS * excess, -0.9 * excess)
+        bound, count = lagrangian.bound(spare), count + 1
+        if bound < np.inf and (excess > 0 or bound <= goal) or deadline.passed:
+            break
+    for factor in _MORE_SPARE:
+        if bound == np.inf:
+            bound, count = lagrangian.bound(factor * spare), count + 1
+    return bound, count

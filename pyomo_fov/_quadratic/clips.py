@@ -1,0 +1,211 @@
+"""Write every signal as an affine form in the inputs and in the clips that are undecided.
+
+Each unit is a line plus a weighted sum of clips of its argument. A clip `c = clip(y)` that the
+ranges do not decide becomes a symbol in [-1, 1]. Nothing is relaxed yet: the forms are exact but
+for rounding, and `products` says what ties `c` to its *excess* `y - c`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._core.memo import memo
+from pyomo_fov._graph.graph import AffineMap, Graph, Layer
+from pyomo_fov._graph.piecewise import Piecewise
+
+_GROWTH, _HARMLESS = 30, 1e-9  # a radius may reach this many roundings, and this share of a value
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Row `i` is `terms[i] @ (1, symbols)`, give or take `radius[i]`."""
+
+    terms: Array
+    radius: Array
+
+    def __getitem__(self, rows: Indices | slice) -> Rows:
+        return Rows(self.terms[rows], self.radius[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Clips:
+    """The symbols are the free inputs and then the clips, in the order that they are computed.
+
+    Attributes:
+        names: A number for each clip, which is the same on every piece of the set.
+        twins: The same clip in the stage before, or -1 if that is decided or does not exist.
+        values, excesses: Their ranges.
+        residuals: For each stage that was asked for.
+    """
+
+    inputs: int
+    names: Indices
+    twins: Indices
+    values: Interval
+    excesses: Interval
+    excess: Rows
+    residuals: dict[int, Rows]
+    state: Rows
+
+
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    """The clips of a layer: unit `units[j]` has the term `weights[j] * (clip - lower[j])`."""
+
+    units: Indices
+    lower: Array
+    upper: Array
+    weights: Array
+
+
+def _parts_of(function: Piecewise) -> _Parts:
+    upper = np.vstack([function.breaks[1:], np.full(len(function), np.inf)])
+    weights = function.slopes[1:] - function.slopes[0]
+    at = np.nonzero((weights != 0) & (function.breaks < upper))
+    return _Parts(at[1], function.breaks[at], upper[at], weights[at])
+
+
+def count_clips(graph: Graph, units: Interval) -> Indices:
+    """Return how many clips are undecided through each stage."""
+    counts = [
+        sum(len(_undecided(layer, units[at])[0]) for layer, at in graph.layers_of(k))
+        for k in range(graph.iterations)
+    ]
+    return np.cumsum(counts)
+
+
+def _undecided(layer: Layer, ranges: Interval) -> tuple[Indices, Interval]:
+    parts = memo(layer.function, _parts_of)
+    lower, upper = ranges.lower[parts.units], ranges.upper[parts.units]
+    values = Interval(*np.minimum(np.maximum([lower, upper], parts.lower), parts.upper))
+    is_cut = (lower < values.lower) | (values.upper < upper)
+    return np.flatnonzero(is_cut & (values.lower < values.upper)), values
+
+
+def clips_of(
+    graph: Graph, box: Interval, free: Indices, units: Interval, stages: Sequence[int]
+) -> Clips:
+    """`units` must hold the argument of each unit, for the points of the box that matter."""
+    graph = graph.first(max(stages) + 1)
+    builder = _Builder(graph, box, free, units)
+    residuals = {}
+    for k, stage in enumerate(graph.stages):
+        builder.enter(k)
+        if k in stages:
+            residuals[k] = builder.mapped(stage.residual)
+        builder.leave(stage.state)
+    return builder.clips(residuals)
+
+
+class _Builder:
+    """A plain radius can grow exponentially, so now and then that of the state gets columns too."""
+
+    def __init__(self, graph: Graph, box: Interval, free: Indices, units: Interval) -> None:
+        self._graph, self._units, self._inputs = graph, units, len(free)
+        self._used, self._name = 1 + len(free), 0
+        self._symbols = [np.arange(self._used)]
+        point = np.zeros((1 + len(box.lower), self._used))
+        point[:, 0] = np.append(1.0, box.centre)
+        point[1 + free, 1 + np.arange(len(free))] = box.radius[free]
+        self._terms, self._radius, self._sizes = point, np.zeros(len(point)), _sizes(point)
+        self._head = point[: graph.x_signals.stop]
+        self._state = self.mapped(graph.start)
+        self._found: list[tuple[Indices, Indices, Array, Array, Rows]] = []
+        self._before: dict[int, Indices] = {}
+        self._count = 0
+
+    def mapped(self, affine: AffineMap) -> Rows:
+        radius = affine.absolute(self._radius) + affine.noise(self._sizes)
+        return Rows(affine(self._terms), radius)
+
+    def enter(self, k: int) -> None:
+        graph, stage, states = self._graph, self._graph.stages[k], self._graph.state_signals
+        layers = [(layer, self._units[at]) for layer, at in graph.layers_of(k)]
+        undecided = [_undecided(*each) for each in layers]
+        self._terms = np.zeros((stage.width, self._used + sum(len(at) for at, _ in undecided)))
+        self._radius, self._sizes = np.zeros((2, stage.width))
+        self._terms[: len(self._head), : self._head.shape[1]] = self._head
+        self._terms[states, : self._used], self._radius[states] = vars(self._state).values()
+        self._sizes[: states.stop] = _sizes(self._terms[: states.stop]) + self._radius[: states.stop]
+        if not (k and stage.repeats(graph.stages[k - 1])):
+            self._before = {}
+        for j, ((layer, ranges), clips) in enumerate(zip(layers, undecided, strict=True)):
+            self._apply(j, layer, ranges, *clips)
+
+    def leave(self, affine: AffineMap) -> None:
+        state = self.mapped(affine)
+        allowed = _GROWTH * affine.noise(self._sizes) + _HARMLESS * affine.absolute(self._sizes)
+        if (state.radius > allowed).any():
+            state = Rows(np.hstack([state.terms, np.diag(state.radius)]), 0 * state.radius)
+        self._state, self._used = state, state.terms.shape[1]
+
+    def _apply(self, j: int, layer: Layer, ranges: Interval, at: Indices, values: Interval) -> None:
+        function, parts, y = layer.function, memo(layer.function, _parts_of), self.mapped(layer.argument)
+        units, weights, own = parts.units[at], parts.weights[at], values[at]
+        centre, radius, columns = own.centre, own.radius, self._used + np.arange(len(at))
+        # From the lower end of its range, an undecided unit goes on at its first slope of all.
+        slope, offset = function.line(function.pieces(ranges.lower, ranges.upper)[0])
+        start = slope[units] * ranges.lower[units] + offset[units]
+        slope[units] = function.slopes[0, units]
+        offset[units] = start - slope[units] * ranges.lower[units]
+        np.add.at(offset, units, weights * (centre - own.lower))
+        w = np.multiply(y.terms, slope[:, None], out=self._terms[layer.outputs])
+        w[:, 0] += offset
+        w[units, columns] = weights * radius
+        size = np.maximum(_sizes(y.terms) + y.radius, ranges.magnitude)
+        size = function.steepest * size + np.abs(function.offsets).max(axis=0)
+        noise = 8 * len(function.slopes) * EPSILON * size
+        self._radius[layer.outputs] = slope * y.radius + noise
+        self._sizes[layer.outputs] = _sizes(w) + self._radius[layer.outputs]
+
+        excess = y[units]
+        excess.terms[:, 0] -= centre
+        excess.terms[np.arange(len(at)), columns] = -radius
+        excess.radius[:] += EPSILON * np.abs(excess.terms[:, 0])
+        ends = np.array([ranges.lower[units] - own.lower, ranges.upper[units] - own.upper])
+        places = np.full(len(parts.units), -1)
+        places[at] = self._count + np.arange(len(at))
+        twins, self._before[j] = self._before.get(j, np.full(len(places), -1))[at], places
+        self._found.append((self._name + at, twins, np.array([own.lower, own.upper]), ends, excess))
+        self._symbols.append(columns)
+        self._name, self._count = self._name + len(places), self._count + len(at)
+        self._used += len(at)
+
+    def clips(self, residuals: dict[int, Rows]) -> Clips:
+        symbols = np.concatenate(self._symbols)
+
+        def in_symbols(parts: Sequence[Rows]) -> Rows:
+            """Count the columns that stand for rounding as a radius again."""
+            whole, first = np.zeros((sum(len(part.radius) for part in parts), self._used)), 0
+            for part in parts:
+                whole[first : first + len(part.terms), : part.terms.shape[1]] = part.terms
+                first += len(part.terms)
+            radius = np.concatenate([np.zeros(0), *(part.radius for part in parts)])
+            if len(symbols) == self._used:
+                return Rows(whole, radius)
+            return Rows(whole.take(symbols, 1), radius + _sizes(np.delete(whole, symbols, 1)))
+
+        none = np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros((2, 0)), np.zeros((2, 0))
+        names, twins, values, ends = (
+            np.concatenate([none[i], *(found[i] for found in self._found)], axis=-1)
+            for i in range(4)
+        )
+        return Clips(
+            self._inputs,
+            names,
+            twins,
+            Interval(*values),
+            Interval(*ends),
+            in_symbols([found[4] for found in self._found]),
+            {k: in_symbols([rows]) for k, rows in residuals.items()},
+            in_symbols([self._state]),
+        )
+
+
+def _sizes(terms: Array) -> Array:
+    return np.abs(terms).sum(axis=1) * (1 + (terms.shape[1] + 2) * EPSILON)

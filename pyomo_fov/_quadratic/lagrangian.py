@@ -1,0 +1,71 @@
+"""The bound that some multipliers for the products prove, whatever search they came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._quadratic.clips import Rows
+from pyomo_fov._quadratic.products import Products
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """One form, or with `is_squared` the sum of the squares of several."""
+
+    rows: Rows
+    is_squared: bool = False
+
+
+class Lagrangian:
+    """The objective plus each product times its multiplier, as a quadratic form in `(1, symbols)`.
+
+    It is at least the objective on every run. If it is concave, its maximum is easy to find.
+    """
+
+    def __init__(
+        self, products: Products, keys: Indices, multipliers: Array, objective: Objective
+    ) -> None:
+        active = multipliers > 0
+        (left, right), multipliers = products.sides(keys[active]), multipliers[active]
+        size, rows, wanted = products.size, products.rows, objective.rows
+        weighted = replace(left, factors=left.factors * multipliers[:, None]).matrix(size)
+        pairs = sparse.csr_array(weighted.T @ right.matrix(size + len(rows.radius)))
+        half, among_symbols = pairs[:, size:] @ rows.terms, pairs[:, :size].tocoo()
+        half[among_symbols.row, among_symbols.col] += among_symbols.data
+        if objective.is_squared:
+            half += wanted.terms.T @ wanted.terms
+        else:
+            half[0] += wanted.terms[0]
+        half = half[::-1, ::-1]  # with the constant last, the last pivot gives the maximum
+        self._negated = half + half.T
+        self._negated *= -0.5
+
+        # Every entry is a sum of rounded products, and no symbol is larger than 1.
+        reach = np.abs(wanted.terms).sum(axis=1) + wanted.radius
+        rounding = (3 * len(multipliers) + len(reach) + size + 16) * EPSILON
+        radii = np.append(np.zeros(size), rows.radius)
+        sizes = np.append(np.ones(size), np.abs(rows.terms).sum(axis=1)) + radii
+        reading = abs(right.matrix(len(sizes)))
+        of_left = np.abs(left.factors).sum(axis=1) + left.radius
+        off = of_left * (reading @ radii) + (left.radius + rounding * of_left) * (reading @ sizes)
+        of_objective = (wanted.radius + rounding * reach) * (2 * reach if objective.is_squared else 1)
+        self._slack = 1.01 * float(multipliers @ off + of_objective.sum()) + 1e-250
+
+    def bound(self, spare: float) -> float:
+        """Spend at most `spare` on making the form concave. If that is too little, return inf."""
+        size, matrix = len(self._negated), self._negated.copy()
+        matrix.flat[:: size + 1] += spare / size  # this adds that much of each `1 - ξ²`
+        trace = np.abs(matrix.diagonal()).sum()
+        matrix[-1, -1] = corner = 4 * (trace + np.abs(matrix[-1]).sum())
+        root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+        if failed:
+            return np.inf
+        value = corner - root[-1, -1] ** 2 - self._negated[-1, -1] + spare
+        # The factors' product is within `(size + 1) eps |root| |root'|` of the matrix.
+        rounding = 2 * size * (size + 4) * EPSILON * (trace + corner)
+        return float(np.fmin(value + rounding + self._slack, np.inf))
