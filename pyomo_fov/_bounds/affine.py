@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
+from pyomo_fov._core.compiled import Kernel
 from pyomo_fov._graph.graph import AffineMap
+
+_STRIP = 64  # numbers that a kernel's innermost loop should run over, however few the boxes
 
 
 @dataclass(eq=False)
@@ -58,7 +61,8 @@ class Forms:
 
     def spread(self, first_column: int = 1) -> Array:
         """Bound how far the symbols from this column on, and the radius, can move each row."""
-        total = np.einsum("igb->ib", np.abs(self.terms[:, first_column:])) + self.radius
+        total, boxes = np.array(self.radius, order="C"), self.radius.shape[1]
+        _add_sizes(self.terms.size, _flat(self.terms), first_column * boxes, total)
         return total * (1 + (self.columns + 2) * EPSILON)
 
     def condensed(self, columns: int) -> Forms:
@@ -72,16 +76,22 @@ class Forms:
     def magnitude(self) -> Array:
         return np.abs(self.centre) + self.spread()
 
-    def mapped(self, affine: AffineMap, magnitudes: Array, roundings: float = 1.0) -> Forms:
+    def mapped(self, affine: AffineMap, magnitudes: Array, roundings: float = 1.0, rows: Indices | None = None) -> Forms:
         """Apply a map, allowing for its rounding on signals of these magnitudes."""
-        noise = affine.noise(magnitudes, roundings)
-        return Forms(affine(self.terms), affine.absolute(self.radius) + noise)
+        radius = affine.absolute(self.radius) + affine.noise(magnitudes, roundings)
+        return Forms(affine(self.terms, rows), radius if rows is None else radius[rows])
 
     def through_slopes(self, least: Array, greatest: Array, size: Array) -> Forms:
         """Multiply by unknown slopes from a range, given a bound on the absolute values."""
         slope = (least + greatest) / 2
         error = ((greatest - least) / 2 + 4 * EPSILON * greatest) * size
-        return Forms(self.terms * slope[:, None], slope * self.radius + error)
+        return Forms(self.scaled(slope), slope * self.radius + error)
+
+    def scaled(self, factors: Array) -> Array:
+        """Return the terms, with each row in each box times a factor of its own."""
+        terms = np.empty(self.terms.shape)
+        _scale(terms.size, _flat(self.terms), np.ascontiguousarray(factors), _flat(terms))
+        return terms
 
     def plus(self, other: Forms, sign: float = 1.0) -> Forms:
         """Add or subtract. The caller allows for the rounding, one `EPSILON` of the magnitudes."""
@@ -165,3 +175,35 @@ def _harm_of_merging(terms: Array) -> Array:
     sizes = np.abs(terms)
     sizes /= sizes.sum(axis=(0, 1)) + 1e-300
     return sizes.sum(axis=0) - sizes.max(axis=0)
+
+
+def _flat(terms: Array) -> Array:
+    return np.ascontiguousarray(terms).reshape(len(terms), terms.shape[1] * terms.shape[2])
+
+
+@Kernel
+def _add_sizes(rows: Any, first: int, total: Any) -> None:
+    boxes = total.shape[1]
+    sums = np.zeros(min(boxes * (1 + _STRIP // boxes), rows.shape[1]))
+    for i in range(len(rows)):
+        for start in range(first, rows.shape[1], max(len(sums), 1)):
+            strip = rows[i, start : start + len(sums)]
+            for j in range(len(strip)):
+                sums[j] += abs(strip[j])
+        for start in range(0, len(sums), boxes):
+            for box in range(boxes):
+                total[i, box], sums[start + box] = total[i, box] + sums[start + box], 0.0
+
+
+@Kernel
+def _scale(rows: Any, factors: Any, out: Any) -> None:
+    boxes = factors.shape[1]
+    repeated = np.empty(min(boxes * (1 + _STRIP // boxes), rows.shape[1]))
+    for i in range(len(rows)):
+        for start in range(0, len(repeated), boxes):
+            for box in range(boxes):
+                repeated[start + box] = factors[i, box]
+        for start in range(0, rows.shape[1], len(repeated)):
+            strip, scaled = rows[i, start : start + len(repeated)], out[i, start:]
+            for j in range(len(strip)):
+                scaled[j] = strip[j] * repeated[j]

@@ -14,7 +14,7 @@ from scipy import linalg
 from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.relaxation import slope_range
-from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.memo import memo
 from pyomo_fov._graph.graph import AffineMap, Graph, Layer, Stage
 
@@ -76,11 +76,11 @@ class Changes:
         self._magnitudes[outputs] = result.magnitude()
 
 
-def residual_from_change(graph: Graph, values: StageValues, change: Forms) -> Forms:
+def residual_from_change(graph: Graph, values: StageValues, change: Forms, rows: Indices | None) -> Forms:
     """Return the residual as a matrix times the change in the state over this stage."""
-    fit, leftover = memo(values.stage, _factor_residual, graph.state_signals)
-    residual = change.mapped(fit, change.magnitude())
-    residual.radius += leftover(values.magnitudes)
+    fit, leftover = memo(values.stage, factored_residual, graph.state_signals)
+    residual = change.mapped(fit, change.magnitude(), rows=rows)
+    residual.radius += leftover(values.magnitudes)[slice(None) if rows is None else rows]
     return residual
 
 
@@ -89,7 +89,7 @@ def _difference(affine: AffineMap, twin: AffineMap) -> AffineMap:
     return AffineMap(difference, EPSILON * np.abs(difference))
 
 
-def _factor_residual(stage: Stage, state_signals: slice) -> tuple[AffineMap, AffineMap]:
+def factored_residual(stage: Stage, state_signals: slice) -> tuple[AffineMap, AffineMap]:
     """Fit `residual = matrix @ (new state - old state)`, and bound what the fit leaves over.
 
     Any matrix is valid. For a residual that is no function of the change, the leftover is large.

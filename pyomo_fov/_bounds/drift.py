@@ -34,6 +34,14 @@ class InexactStage:
     arguments: Sequence[Interval]
     roundings: float
 
+    def hull(self, other: InexactStage) -> InexactStage:
+        """Return what holds for the trajectories of both."""
+        return InexactStage(
+            np.maximum(self.magnitudes, other.magnitudes),
+            [*map(Interval.hull, self.arguments, other.arguments)],
+            max(self.roundings, other.roundings),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Gauge:

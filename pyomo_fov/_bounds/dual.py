@@ -75,11 +75,15 @@ class DualAscent:
         components: Indices,
         boxes: Indices,
         cases: Sequence[Sequence[Case]],
+        is_branching: bool = True,
     ) -> None:
         assert (np.diff(stages) <= 0).all()
         self._graph, self._swept, self._components, self._boxes = graph, swept, components, boxes
         self._reaching = [int((stages >= k).sum()) for k in range(stages[0] + 2)]
         self._magnitudes = [found.magnitudes[:, boxes].max(axis=1) for found in swept]
+        stages_and_sizes = zip(graph.stages, self._magnitudes, strict=False)
+        self._state_noise = [stage.state.noise(sizes) for stage, sizes in stages_and_sizes]
+        self._is_branching = is_branching
         taken = [(p, case) for p, box in enumerate(boxes) for case in cases[box]]
         self._lines = [
             [
@@ -112,7 +116,8 @@ class DualAscent:
             points[free] += radius * peak.T
             if step == steps or deadline.passed:
                 break
-            self._forward(points, _FIRST_STEP * _STEP_DECAY**step, step >= steps - _STEPS_MEASURED)
+            measure = self._is_branching and step >= steps - _STEPS_MEASURED
+            self._forward(points, _FIRST_STEP * _STEP_DECAY**step, measure)
         return best, points
 
     def cases(self, objective: int) -> tuple[Case, ...]:
@@ -149,17 +154,16 @@ class DualAscent:
         on_state = np.zeros((graph.state_size, 0))
         for k in reversed(range(len(self._lines))):
             stage, (now, later) = graph.stages[k], self._reaching[k : k + 2]
-            weights = np.empty((stage.width, now))
-            weights[:, :later] = stage.state.matrix.T @ on_state
-            noise[:later] += stage.state.noise(self._magnitudes[k]) @ np.abs(on_state)
+            weights = np.zeros((stage.width, now))
+            stage.state.pull_back(np.pad(on_state, ((0, 0), (0, now - later))) if now > later else on_state, weights)
+            noise[:later] += self._state_noise[k] @ np.abs(on_state)
             if now > later:
                 negative, rows = np.divmod(self._components[later:now], graph.residual_size)
                 weights[:, later:] = stage.residual.dense()[rows].T * (1 - 2 * negative)
                 noise[later:now] += stage.residual.noise(self._magnitudes[k])[rows]
             for lines in reversed(self._lines[k]):
-                argument = lines.layer.argument
                 on_argument, offset = lines.substitute(weights[lines.layer.outputs])
-                weights[: argument.width] += argument.matrix.T @ on_argument
+                lines.layer.argument.pull_back(on_argument, weights)
                 constant[:now] += offset
                 noise[:now] += EPSILON * np.abs(constant[:now])
             head[:, :now] += weights[: len(head)]
@@ -185,7 +189,6 @@ class DualAscent:
             signals[: graph.x_signals.stop] = inputs[: graph.x_signals.stop, :now]
             signals[graph.state_signals] = state[:, :now]
             for lines in layers:
-                signals[lines.layer.outputs] = lines.evaluate(
-                    lines.layer.argument(signals), step, measure
-                )
+                layer = lines.layer
+                lines.evaluate(layer.argument(signals), signals[layer.outputs], step, measure)
             state = stage.state(signals)

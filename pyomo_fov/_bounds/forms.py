@@ -119,14 +119,14 @@ class Sweep:
         self._leave(now, changes)
         return found
 
-    def residuals(self) -> list[Forms]:
-        """Return forms that each hold the residual of the stage that was last reached."""
+    def residuals(self, entries: Indices | None = None) -> list[Forms]:
+        """Return forms that each hold these entries of the last stage's residual, or all."""
         last = self._before
         assert last is not None
         with np.errstate(over="ignore", invalid="ignore"):
-            forms = [last.signals.mapped(last.stage.residual, last.magnitudes)]
+            forms = [last.signals.mapped(last.stage.residual, last.magnitudes, rows=entries)]
             if self.state_change:
-                forms.append(residual_from_change(self._graph, last, self.state_change))
+                forms.append(residual_from_change(self._graph, last, self.state_change, entries))
         return forms
 
     def _leave(self, now: StageValues, changes: Changes | None) -> None:
@@ -179,7 +179,7 @@ class Sweep:
         magnitude = layer.function.steepest[:, None] * size + np.abs(band.offset) + band.error
         noise = 8 * EPSILON * magnitude
         output = Forms(
-            argument.terms * band.slope[:, None], band.slope * argument.radius + band.error + noise
+            argument.scaled(band.slope), band.slope * argument.radius + band.error + noise
         )
         output.terms[:, 0] += band.offset
         self.symbols.absorb(output, band.undecided, argument)

@@ -13,9 +13,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from pyomo_fov._bounds.cells import Cells, OutOfRoom
 from pyomo_fov._bounds.drift import Gauge, residual_drift
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.regions import Cells, OutOfRoom
 from pyomo_fov._bounds.skeleton import DegenerateCut
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline

@@ -9,13 +9,16 @@ edges alone is Berzins's (2023, "Polyhedral complex extraction from ReLU network
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyomo_fov._core.arrays import Array, Indices, Mask
+from pyomo_fov._core.compiled import Kernel
 
-Keys = NDArray[np.int64]  # sums wrap around
+# The columns of the table of edges. An edge's key is its first end's plus its offset, whatever cuts
+# come later. Then come the cuts and walls that it lies in.
+_OFFSET, _PLANES = 0, 1
 
 
 class DegenerateCut(Exception):
@@ -25,24 +28,22 @@ class DegenerateCut(Exception):
 class Skeleton:
     """`values` has a column for each vertex. A new vertex interpolates those of its edge.
 
-    It starts as the unit cube: vertex `v` has coordinate `i` equal to bit `i` of `v`.
+    It starts as the unit cube: vertex `v` has coordinate `i` equal to bit `i` of `v`. The arrays
+    have room to spare, and sums of keys wrap around.
     """
 
     def __init__(self, dimension: int, values: Array, rng: np.random.Generator) -> None:
         self._rng = rng
-        self._values, self.size = values, 2**dimension
+        self._values, self.size = np.ascontiguousarray(values), 2**dimension
         bits = cube_corners(dimension).T
         walls = np.array([self._new_key(wall=True) for _ in range(2 * dimension)], dtype=np.int64)
         walls, axes = walls.reshape(dimension, 2), np.arange(dimension)
         touched = walls[axes, bits]
-        self._keys: Keys = walls.sum() - touched.sum(axis=1)
+        self._keys = walls.sum() - touched.sum(axis=1)
         starts, axis = np.nonzero(bits == 0)
-        self._ends: Indices = np.array([starts, starts + (1 << axis)])
-        # An edge's key is its first end's plus this, whatever cuts come later.
-        self._key_offsets: Keys = walls[axis, 0]
-        # The cuts and walls that each edge lies in.
-        others = axes != axis[:, None]
-        self._planes: Keys = touched[starts][others].reshape(len(axis), max(dimension - 1, 0))
+        self._ends = np.column_stack([starts, starts + (1 << axis)]).astype(np.uint32)
+        planes = touched[starts][axes != axis[:, None]].reshape(len(axis), max(dimension - 1, 0))
+        self._edges, self._count = np.column_stack([walls[axis, 0], planes]), len(axis)
 
     @property
     def values(self) -> Array:
@@ -50,62 +51,64 @@ class Skeleton:
 
     def cut(self, heights: Array) -> None:
         """Cut every cell where `heights`, which is affine on each, passes through zero."""
-        self._cut(heights > 0, heights, self._new_key(wall=False))
+        self._cut(heights, self._new_key(wall=False))
 
-    def crossings(self, above: Mask) -> int:
-        """Count the edges that have one end above."""
-        return int(np.count_nonzero(np.not_equal(*above.take(self._ends))))
+    def crossed(self, above: Mask) -> Indices:
+        """Return the edges that have one end above."""
+        found = np.empty(self._count + 1, dtype=np.int64)
+        return found[: _find_crossed(self._count, self._ends[: self._count], above, found)]
 
     def trim(self, heights: Array) -> None:
         """Keep only the part where `heights` is positive."""
-        self._keep(heights > 0, heights)
+        self._cut(heights, self._new_key(wall=True))
+        self._keep(heights > 0)
 
     def split_off(self, heights: Array) -> Skeleton:
         """Keep the part where `heights` is positive, and return the rest."""
+        self._cut(heights, key := self._new_key(wall=True))
         rest = copy.copy(self)
-        rest._values, rest._ends = self.values.copy(), self._ends.copy()
-        self._keep(heights > 0, heights)
-        rest._keep(heights <= 0, heights)
+        rest._keep(~(heights > 0))
+        self._keep(heights > 0)
+        planes = rest._edges[:, _PLANES:]
+        planes[planes == key] = -key  # its cells are on the other side of this wall
         return rest
 
-    def _keep(self, inside: Mask, heights: Array) -> None:
-        self._cut(inside, heights, self._new_key(wall=True))
+    def _keep(self, inside: Mask) -> None:
+        """Also keep the vertices that are newer than `inside`."""
         kept = np.append(inside, np.ones(self.size - len(inside), dtype=bool))
-        edges = kept[self._ends].all(axis=0)
-        self._ends = (np.cumsum(kept) - 1)[self._ends[:, edges]]
-        self._key_offsets, self._planes = self._key_offsets[edges], self._planes[edges]
-        self._values, self._keys = self.values.compress(kept, axis=1), self._keys[kept]
-        self.size = len(self._keys)
+        ends, vertices = self._ends[: self._count], np.flatnonzero(kept)
+        edges = np.flatnonzero(kept.take(ends[:, 0]) & kept.take(ends[:, 1]))
+        self._ends = (np.cumsum(kept, dtype=np.uint32) - 1).take(ends.take(edges, axis=0))
+        self._edges, self._keys = self._edges.take(edges, axis=0), self._keys.take(vertices)
+        values, self._values = self._values, np.empty((len(self._values), 2 * len(vertices)))
+        self.size, self._count = len(vertices), len(edges)
+        pairs = np.column_stack([vertices, vertices]).astype(np.uint32)
+        _interpolate(self.values.size, values, pairs, np.zeros(self.size), self._values, 0)
 
-    def _cut(self, above: Mask, heights: Array, key: np.int64) -> None:
-        sides = above.take(self._ends)
-        crossed = np.flatnonzero(sides[0] != sides[1])
+    def _cut(self, heights: Array, key: np.int64) -> None:
+        above = heights > 0
+        crossed = self.crossed(above)
         if not len(crossed):
             return
-        first, second = self._ends[:, crossed]
-        edge_keys = self._keys[first] + self._key_offsets[crossed]
-        planes, fresh = self._planes[crossed], self.size + np.arange(len(crossed))
-        left, right, slot, face_offsets = _pair_by_face(edge_keys, planes)
-        chord_planes = planes[left]
-        chord_planes[np.arange(len(left)), slot] = key
+        size, count, pairs = self.size, self._count, self._ends.take(crossed, axis=0)
+        faces = 2 * len(crossed) * (self._edges.shape[1] - _PLANES)
+        self._make_room(size + len(crossed), count + len(crossed) + faces // 2)
+        table = np.full((1 << (2 * faces).bit_length(), 2), -1, dtype=np.int64)
+        arrays = self._ends, self._edges, self._keys, table
+        self._count = _cut_edges(12 * faces + size, *arrays, crossed, above, count, key)
+        if self._count < 0:
+            raise DegenerateCut
+        first, second = heights.take(pairs.T)
+        shares, self.size = first / (first - second), size + len(crossed)
+        _interpolate(len(self._values) * len(pairs), self._values, pairs, shares, self._values, size)
 
-        # A crossed edge keeps its first half. Then come the second halves, and the new chords.
-        self._ends[1, crossed] = fresh
-        self._ends = np.hstack([self._ends, [second, fresh], [fresh[left], fresh[right]]])
-        offsets = self._key_offsets, edge_keys - self._keys[second], face_offsets
-        self._key_offsets = np.concatenate(offsets)
-        self._planes = np.vstack([self._planes, planes, chord_planes])
-        self._keys = np.concatenate([self._keys + np.where(above, key, -key), edge_keys])
-        start, end = self._values.take(first, axis=1), self._values.take(second, axis=1)
-        self._append(start + (end - start) * (heights[first] / (heights[first] - heights[second])))
-
-    def _append(self, columns: Array) -> None:
-        size = self.size + columns.shape[1]
-        if size > self._values.shape[1]:
-            grown = np.empty((len(columns), 2 * size))
-            grown[:, : self.size] = self.values
-            self._values = grown
-        self._values[:, self.size : size], self.size = columns, size
+    def _make_room(self, vertices: int, edges: int) -> None:
+        if vertices > self._values.shape[1]:
+            grown = np.empty((len(self._values), 2 * vertices))
+            grown[:, : self.size], self._values = self.values, grown
+        self._keys = _with_room(self._keys, self.size, vertices)
+        self._ends = _with_room(self._ends, self._count, edges)
+        self._edges = _with_room(self._edges, self._count, edges)
 
     def _new_key(self, *, wall: bool) -> np.int64:
         """A wall's key is odd. It has cells on its positive side only."""
@@ -117,18 +120,68 @@ def cube_corners(dimension: int) -> Indices:
     return (np.arange(2**dimension) >> np.arange(dimension)[:, None]) & 1
 
 
-def _pair_by_face(edge_keys: Keys, planes: Keys) -> tuple[Indices, Indices, Indices, Keys]:
-    """Match up the crossed edges: a cut enters each face by one and leaves by one other.
+def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
+    if needed <= len(array):
+        return array
+    grown = np.empty((2 * needed, *array.shape[1:]), array.dtype)
+    grown[:used] = array[:used]
+    return grown
 
-    Stepping off one of an edge's planes, to either side, leads into a face. Return the two edges
-    of each face, and for the first the plane stepped off and the change of key.
+
+@Kernel
+def _find_crossed(ends: Any, above: Any, found: Any) -> int:
+    count = 0
+    for edge in range(len(ends)):
+        if above[ends[edge, 0]] != above[ends[edge, 1]]:
+            found[count] = edge
+            count += 1
+    return count
+
+
+@Kernel
+def _interpolate(values: Any, pairs: Any, shares: Any, out: Any, first: int) -> None:
+    for row in range(len(values)):
+        old, new = values[row], out[row, first:]
+        for i in range(len(pairs)):
+            start = old[pairs[i, 0]]
+            new[i] = start + (old[pairs[i, 1]] - start) * shares[i]
+
+
+@Kernel
+def _cut_edges(
+    ends: Any, edges: Any, keys: Any, table: Any, crossed: Any, above: Any, count: int, key: Any
+) -> int:
+    """Return the new number of edges, or -1 if the crossed ones do not pair up.
+
+    Stepping off one of an edge's planes, to either side, leads into a face. The cut enters each face
+    by one edge and leaves by one other, and a hash table of the faces matches those two.
     """
-    steps = np.stack([planes, -planes])
-    side, edge, slot = np.nonzero(np.stack([np.ones(planes.shape, dtype=bool), planes % 2 == 0]))
-    offsets = steps[side, edge, slot]
-    faces = edge_keys[edge] + offsets
-    order = np.argsort(faces)
-    left, right = order[::2], order[1::2]
-    if not np.array_equal(faces[left], faces[right]) or not np.diff(faces[left]).all():
-        raise DegenerateCut
-    return edge[left], edge[right], slot[left], offsets[left]
+    size, width, unmatched = len(above), edges.shape[1], 0
+    for i in range(len(crossed)):
+        edge, second = crossed[i], ends[crossed[i], 1]
+        keys[size + i] = own = keys[ends[edge, 0]] + edges[edge, _OFFSET]
+        ends[edge, 1], ends[count, 0], ends[count, 1] = size + i, second, size + i
+        for column in range(width):
+            edges[count, column] = edges[edge, column]
+        edges[count, _OFFSET], count = own - keys[second], count + 1
+        for slot in range(_PLANES, width):
+            plane = edges[edge, slot]
+            for side in range(2 - (plane & 1)):
+                step = -plane if side else plane
+                face = own + step
+                at = (face >> 20) & (len(table) - 1)
+                while table[at, 1] != -1 and table[at, 0] != face:
+                    at = (at + 1) & (len(table) - 1)
+                if table[at, 1] == -1:
+                    table[at, 0], table[at, 1], unmatched = face, size + i, unmatched + 1
+                    continue
+                if table[at, 1] == -2:
+                    return -1
+                ends[count, 0], ends[count, 1] = size + i, table[at, 1]
+                for column in range(width):
+                    edges[count, column] = edges[edge, column]
+                edges[count, _OFFSET], edges[count, slot] = step, key
+                table[at, 1], unmatched, count = -2, unmatched - 1, count + 1
+    for vertex in range(size):
+        keys[vertex] += key if above[vertex] else -key
+    return -1 if unmatched else count

@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.products import SparseRows
 
 _UNDERFLOW = 1e-250  # near zero, rounding is no longer relative
 _SPARSE_FROM_SIZE = 50_000
-_SPARSE_FROM_COLUMNS = 200
+_KERNEL_FROM_PRODUCTS, _KERNEL_FROM_COLUMNS, _KERNEL_BELOW_DENSITY = 150_000, 12, 0.15
 _SPARSE_BELOW_DENSITY = 0.05
 
 
@@ -41,6 +42,7 @@ class AffineMap:
         terms = max(nonzero.sum(axis=0).max(initial=0), nonzero.sum(axis=1).max(initial=0))
         error = error + (terms + 4) * EPSILON * np.abs(matrix)
         self.rows, self.width = matrix.shape
+        self.count = int(nonzero.sum())
         self.of_device = np.zeros(self.rows)
         self.is_sparse = bool(
             matrix.size > _SPARSE_FROM_SIZE
@@ -49,10 +51,24 @@ class AffineMap:
         self.matrix: Any = sparse.csr_array(matrix) if self.is_sparse else matrix
         self.error: Any = sparse.csr_array(error) if self.is_sparse else error
 
-    def __call__(self, signals: Array) -> Array:
-        """Apply the map along the first axis. Signals past its width are ignored."""
-        many = signals.size > _SPARSE_FROM_COLUMNS * len(signals)
-        return _multiply(self._for_many_columns if many else self.matrix, signals)
+    def __call__(self, signals: Array, rows: Indices | None = None) -> Array:
+        """Apply the map, or some rows, along the first axis. Later signals are ignored."""
+        if not self._suits_kernel(signals):
+            return _multiply(self.matrix if rows is None else self.matrix[rows], signals)
+        flat = np.ascontiguousarray(signals[: self.width]).reshape(self.width, -1)
+        return self._rows.times(flat, rows).reshape(-1, *signals.shape[1:])
+
+    def pull_back(self, weights: Array, onto: Array) -> None:
+        """Add the transpose times some columns of weights to the first rows of `onto`."""
+        if self._suits_kernel(weights):
+            self._columns.add_to(onto, np.ascontiguousarray(weights))
+        else:
+            onto[: self.width] += self.matrix.T @ weights
+
+    def _suits_kernel(self, batch: Array) -> bool:
+        size, columns = self.rows * self.width, batch.size // max(len(batch), 1)
+        is_large = size * columns > _KERNEL_FROM_PRODUCTS and columns >= _KERNEL_FROM_COLUMNS
+        return is_large and self.count < _KERNEL_BELOW_DENSITY * size and batch.dtype == float
 
     def absolute(self, magnitudes: Array) -> Array:
         """Apply the matrix's absolute values."""
@@ -73,10 +89,12 @@ class AffineMap:
         return abs(self.matrix)
 
     @cached_property
-    def _for_many_columns(self) -> Any:
-        if self.is_sparse or np.mean(self.matrix != 0) > _SPARSE_BELOW_DENSITY:
-            return self.matrix
-        return sparse.csr_array(self.matrix)
+    def _rows(self) -> SparseRows:
+        return SparseRows(self.matrix)
+
+    @cached_property
+    def _columns(self) -> SparseRows:
+        return SparseRows(self.matrix.T)
 
     def dense(self) -> Array:
         return self.matrix.toarray() if self.is_sparse else self.matrix

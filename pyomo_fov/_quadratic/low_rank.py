@@ -9,17 +9,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from pyomo_fov._core.compiled import compiled
 from pyomo_fov._core.lanes import filled, load, store, total
 
 MEMORY = 3
 ROWS_AT_ONCE = 4
-_compiled = njit(cache=True, error_model="numpy", nogil=True)
 f32 = np.float32
 
 
-@_compiled
+@compiled
 def _forward(rows: Any, widths: Any, nodes: Any) -> None:
     """Evaluate the rows, four at a time, into the nodes after the symbols."""
     size = rows.shape[1]
@@ -35,7 +34,7 @@ def _forward(rows: Any, widths: Any, nodes: Any) -> None:
         store(nodes, size + i + 3, d)
 
 
-@_compiled
+@compiled
 def _backward(rows: Any, widths: Any, pulls: Any) -> None:
     """Pass what pulls on the rows on to the symbols."""
     size = rows.shape[1]
@@ -47,7 +46,7 @@ def _backward(rows: Any, widths: Any, pulls: Any) -> None:
             store(pulls, j, pull + rows[i + 2, j] * c + rows[i + 3, j] * d)
 
 
-@_compiled
+@compiled
 def _evaluate(problem: Any, multipliers: Any, nodes: Any, pulls: Any, updated: Any) -> Any:
     """Return the augmented Lagrangian and the plain one. Fill in its gradient and multipliers."""
     rows, widths, places, factors, penalties = problem
@@ -75,7 +74,7 @@ def _evaluate(problem: Any, multipliers: Any, nodes: Any, pulls: Any, updated: A
     return augmented, plain
 
 
-@_compiled
+@compiled
 def _dot(a: Any, b: Any, size: int) -> Any:
     sums = filled(0.0)
     for i in range(size):
@@ -83,13 +82,13 @@ def _dot(a: Any, b: Any, size: int) -> Any:
     return total(sums)
 
 
-@_compiled
+@compiled
 def _combine(out: Any, a: Any, factor: Any, b: Any, size: int) -> None:
     for i in range(size):
         store(out, i, load(a, i) + factor * load(b, i))
 
 
-@_compiled
+@compiled
 def climb(
     problem: Any, scales: Any, multipliers: Any, nodes: Any, work: Any, state: Any, rounds: int, steps: int
 ) -> Any:

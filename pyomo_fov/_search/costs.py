@@ -9,7 +9,8 @@ from __future__ import annotations
 from pyomo_fov._graph.graph import Graph
 
 _PER_LAYER = 3e-4
-_PER_ENTRY = 4e-9  # a few passes over one number
+_PER_NONZERO = 3e-10  # one of a sparse product
+_PER_ENTRY = 3e-9  # a few passes over one number
 _PER_PRODUCT = 6e-11  # one term of a matrix product
 
 
@@ -26,8 +27,10 @@ def batch_overhead(pieces: int) -> float:
 def _column_cost(graph: Graph) -> float:
     """The cost of taking one column through one stage."""
     stage = graph.stages[0]
-    rows = stage.state.rows + stage.residual.rows + sum(layer.size for layer in stage.layers)
-    return rows * (_PER_ENTRY + _PER_PRODUCT * stage.width)
+    return sum(
+        _PER_ENTRY * each.rows + min(_PER_PRODUCT * each.rows * each.width, _PER_NONZERO * each.count)
+        for each in stage.maps
+    )
 
 
 def sweep_cost(graph: Graph, columns: int, boxes: int) -> float:
@@ -37,11 +40,11 @@ def sweep_cost(graph: Graph, columns: int, boxes: int) -> float:
 
 def dual_cost(graph: Graph, steps: int) -> float:
     """For one objective and one stage."""
-    return 3 * steps * _column_cost(graph)
+    return 2 * steps * _column_cost(graph)
 
 
 def enumeration_cost(graph: Graph, stages: int, work: int) -> float:
-    return 2 * stages * overhead(graph) + work * _column_cost(graph)
+    return 2 * stages * overhead(graph) + work * _column_cost(graph) / 2
 
 
 def solver_cost(graph: Graph, k: int, undecided: int, work: int) -> float:

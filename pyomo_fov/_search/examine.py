@@ -72,7 +72,8 @@ class _Batch:
         focused = any(piece.cuts is not None for piece in self._pieces)
         for here, bounds in zip(by_stage, sweep, strict=False):
             if len(here):
-                excess = [self._read(here, form, sweep.symbols) for form in sweep.residuals()]
+                entries, rows = np.unique(self._components[here] % graph.residual_size, return_inverse=True)
+                excess = [self._read(here, form, rows, sweep.symbols) for form in sweep.residuals(entries)]
                 unmet += int((excess[0] > 0).sum())
                 helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
             arguments = bounds.arguments if focused else []  # only branching reads them
@@ -98,9 +99,10 @@ class _Batch:
         if not len(chosen):
             return
         chosen = chosen[np.argsort(-stages[chosen], kind="stable")]
+        branching &= any(piece.cuts is not None for piece in self._pieces)
         cases = [piece.cases for piece in self._pieces]
         ascent = DualAscent(
-            graph, self._swept, stages[chosen], self._components[chosen], owners[chosen], cases
+            graph, self._swept, stages[chosen], self._components[chosen], owners[chosen], cases, branching
         )
         better, peaks = ascent.run(self._boxes, self._free, self._cuts, _DUAL_STEPS, self._deadline)
         self._linear.improve(chosen, better)
@@ -141,10 +143,10 @@ class _Batch:
         rounding, branch = self._rounding[rows], self._branches.get(i)
         return Examined(piece, self._free, goals, linear, gains, rounding, progress, branch)
 
-    def _read(self, here: Indices, residual: Forms, symbols: Symbols) -> np.ndarray:
+    def _read(self, here: Indices, residual: Forms, rows: Indices, symbols: Symbols) -> np.ndarray:
         """Bound one stage's objectives by a form of its residual. Return the excess over goals."""
         first_error, boxes = symbols.first_error, self._owners[here]
-        negative, rows = np.divmod(self._components[here], len(residual.radius))
+        negative = self._components[here] // self._graph.residual_size
         forms = residual.condensed(first_error).pick(rows, boxes)
         terms, error = forms.terms[..., 0] * (1 - 2 * negative[:, None]), forms.radius[:, 0]
         constant = terms[:, 0] + error + 4 * EPSILON * (np.abs(terms[:, 0]) + error)

@@ -13,7 +13,7 @@ from pyomo_fov._search.run import Run
 
 _START_UP = 1.5  # modelled seconds of other work, before which most runs that close have closed
 _MOST_CLIPS = 1_500
-_LEAST_SHARE, _MOST_SHARE = 0.06, 12.0  # as a multiple of the linear tree's time
+_LEAST_SHARE, _MOST_SHARE = 0.02, 12.0  # as a multiple of the linear tree's time
 _MEMORY = 6.0  # modelled seconds of a tree's own work that its rate looks back over
 _TASK_COST = 0.4
 _CLOSING = 0.3  # what closing an objective gains, besides the narrowing
