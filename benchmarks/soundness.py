@@ -19,6 +19,12 @@ from pyomo_fov._workers.pool import Lost, Pool
 from tests.soundness.judge import OTHER_WAYS, WAYS, judge_seed
 
 SLOW_SECONDS = 2  # of processor time
+REACHED = {
+    "splitting": "deepest_piece",
+    "focus": "pieces_in_focus",
+    "branching on units": "pieces_with_cases",
+    "quadratic constraints": "pieces_to_relax",
+}
 
 
 def main():
@@ -52,6 +58,8 @@ def main():
     print(f"\n{'way':<26}{'runs':>7}{'faulty':>8}{'weak':>7}{'seconds':>9}")
     for way, row in [*sorted(counts.items()), ("all", total)]:
         print(f"{way:<26}{row['runs']:>7}{row['faulty']:>8}{row['weak']:>7}{row['seconds']:>9.1f}")
+    for name in REACHED:
+        print(f"{total[name] / max(total['runs'], 1):.1%} of the runs reached {name}")
     print(f"{options.cases - len(seeds) - len(out)} cases in {time.perf_counter() - began:.0f} s")
     return int(total["faulty"] > 0)
 
@@ -66,6 +74,8 @@ def record(seed, outcome, counts):
         counts[way].update(
             runs=1, faulty=int(bool(faults)), weak=int(bool(weaknesses)), seconds=findings.seconds
         )
+        statistics = findings.result.statistics if findings.result else {}
+        counts[way].update(each for each, key in REACHED.items() if statistics.get(key))
         slow = [f"{findings.seconds:.1f} s"] if findings.seconds > SLOW_SECONDS else []
         for label, messages in (("FAULT", faults), ("weak", weaknesses), ("slow", slow)):
             for message in messages[:2]:

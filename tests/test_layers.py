@@ -14,7 +14,7 @@ LAYERS = [
     {"steps", "_problems"},
     {"_algorithms"},
     {"examples", "_bounds"},
-    {"_workers"},
+    {"_workers", "_quadratic"},
     {"_milp"},
     {"_rates", "_witnesses"},
     {"_theory"},

@@ -1,4 +1,4 @@
-"""What to bound: the KKT residual, its 1-norm, or the worst constraint violation."""
+"""What to bound: the KKT residual, its 1-norm or 2-norm, or the worst constraint violation."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from pyomo_fov._problems.qp import QP, row_label
 
 Residual: TypeAlias = Callable[[Any, Any, Vector, int], Any]
 
-MEASURES = ("kkt", "kkt_1norm", "violation")
+MEASURES = ("kkt", "kkt_1norm", "kkt_2norm", "violation")
 
 
 def measured(measure: str, kkt: Residual, family: Family) -> tuple[Residual, list[str]]:
-    """Return the residual whose largest entry is the measure, and a note that says what it is."""
+    """Return the residual whose norm is the measure, and a note that says what it is."""
     if not isinstance(measure, str) or measure not in MEASURES:
         raise ProblemError(f"measure must be one of {', '.join(MEASURES)}, not {measure!r}")
     if measure == "kkt_1norm":
         return _one_norm(kkt), ["The bounds are on the 1-norm of the KKT residual."]
+    if measure == "kkt_2norm":
+        return kkt, ["The bounds are on the 2-norm of the KKT residual."]
     if measure == "violation":
         return _violation(family), ["The bounds are on the worst constraint violation of z."]
     return kkt, []

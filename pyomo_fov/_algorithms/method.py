@@ -89,6 +89,7 @@ class Method:
             first,
             residual,
             iterations=iterations,
+            norm=2 if measure == "kkt_2norm" else np.inf,
             parameter_names=self.family.parameter_names,
             notes=(*family_notes, *self.notes(given), *crossing_notes, *measure_notes),
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask, norms_of
 from pyomo_fov._core.compiled import Kernel
 from pyomo_fov._graph.graph import AffineMap
 
@@ -76,7 +76,13 @@ class Forms:
     def magnitude(self) -> Array:
         return np.abs(self.centre) + self.spread()
 
-    def mapped(self, affine: AffineMap, magnitudes: Array, roundings: float = 1.0, rows: Indices | None = None) -> Forms:
+    def mapped(
+        self,
+        affine: AffineMap,
+        magnitudes: Array,
+        roundings: float = 1.0,
+        rows: Indices | None = None,
+    ) -> Forms:
         """Apply a map, allowing for its rounding on signals of these magnitudes."""
         radius = affine.absolute(self.radius) + affine.noise(magnitudes, roundings)
         return Forms(affine(self.terms, rows), radius if rows is None else radius[rows])
@@ -92,6 +98,20 @@ class Forms:
         terms = np.empty(self.terms.shape)
         _scale(terms.size, _flat(self.terms), np.ascontiguousarray(factors), _flat(terms))
         return terms
+
+    def above_length(self) -> tuple[Forms, Array]:
+        """Return one row that is above the rows' 2-norm, and what it charges for each row's spread.
+
+        For any `t`, the norm is at most `(t + squares / t) / 2`. Only the squares of the rows'
+        distances from their centres are not affine, and those get a constant.
+        """
+        spread = self.spread()
+        t = norms_of(np.abs(self.centre) + spread, 2) + 1e-300
+        weights = self.centre / t
+        terms = np.einsum("ib,igb->gb", weights, self.terms)
+        terms[0] = (t + terms[0] + (spread / t * spread).sum(axis=0)) / 2
+        radius = (np.abs(weights) * self.radius).sum(axis=0) + 8 * (len(spread) + 4) * EPSILON * t
+        return Forms(terms[None], radius[None]), spread / (2 * t)
 
     def plus(self, other: Forms, sign: float = 1.0) -> Forms:
         """Add or subtract. The caller allows for the rounding, one `EPSILON` of the magnitudes."""

@@ -41,7 +41,7 @@ class Cells:
         self, graph: Graph, box: Interval, deadline: Deadline, with_marks: bool = False
     ) -> None:
         self._graph, self._deadline, self._rng = graph, deadline, np.random.default_rng(0)
-        self._box, self._cuts = box, 0
+        self._box, self._cuts, self._is_fitted = box, 0, False
         self.run: list[InexactStage] = []
         self.peaks: list[Array] = []
         self.free = free = np.flatnonzero(box.lower < box.upper)
@@ -53,7 +53,9 @@ class Cells:
         outputs = max(stage.width for stage in set(graph.stages)) - graph.state_signals.stop
         signals = first_signals(graph, points)
         values = np.vstack([signals[:1], points[free], signals[graph.state_signals]])
-        self._skeleton = Skeleton(len(free), np.pad(values, ((self._one, outputs), (0, 0))), self._rng)
+        self._skeleton = Skeleton(
+            len(free), np.pad(values, ((self._one, outputs), (0, 0))), self._rng
+        )
         for row, limit in zip(*inequalities(graph.inputs), strict=True):
             slack = (
                 ROW_TOLERANCE * (np.abs(row) @ box.magnitude + abs(limit)) + np.finfo(float).tiny
@@ -97,7 +99,9 @@ class Cells:
         graph, stage = self._graph, self._graph.stages[len(self.run)]
         magnitudes, arguments, state = np.zeros(stage.width), [], self._of(graph.state_signals)
         magnitudes[graph.state_signals] = np.maximum(state.max(axis=1), -state.min(axis=1))
-        magnitudes[: graph.x_signals.stop] = np.append(1.0, self._box.magnitude[: graph.parameter_size])
+        magnitudes[: graph.x_signals.stop] = np.append(
+            1.0, self._box.magnitude[: graph.parameter_size]
+        )
         for layer in stage.layers:
             ranges = self._cut_by(layer, layer.argument.noise(magnitudes))
             values = np.abs(layer.function(np.array([ranges.lower, ranges.upper]).T)).max(axis=1)
@@ -107,7 +111,9 @@ class Cells:
         if measure:
             residual = self._residual_of(stage, new, magnitudes)
             self._skeleton.values[1 : self._one] = residual[: max(self._one - 1, 0)]
-            peaks = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])
+            if graph.norm == 2:  # it is convex, so it too peaks at a vertex
+                residual = graph.norm_bound(residual)[None]
+            peaks = np.concatenate([residual.max(axis=1), -residual.min(axis=1)])[: len(peaks)]
             worst = [np.abs(residual[peaks.argmax() % len(residual)]).argmax()]
         self._of(graph.state_signals)[:] = new
         # Each interpolation rounds the signals again, by about what one product does.
@@ -173,8 +179,6 @@ class Cells:
             self._is_fitted = True
             return fit(new - self._of(self._graph.state_signals))
         return self._mapped(stage.residual)
-
-    _is_fitted = False
 
     def _cut_by(self, layer: Layer, noise: Array) -> Interval:
         """The arguments stand in the rows of the outputs, so that new vertices get them too."""

@@ -76,7 +76,9 @@ class Changes:
         self._magnitudes[outputs] = result.magnitude()
 
 
-def residual_from_change(graph: Graph, values: StageValues, change: Forms, rows: Indices | None) -> Forms:
+def residual_from_change(
+    graph: Graph, values: StageValues, change: Forms, rows: Indices | None
+) -> Forms:
     """Return the residual as a matrix times the change in the state over this stage."""
     fit, leftover = memo(values.stage, factored_residual, graph.state_signals)
     residual = change.mapped(fit, change.magnitude(), rows=rows)

@@ -155,7 +155,9 @@ class DualAscent:
         for k in reversed(range(len(self._lines))):
             stage, (now, later) = graph.stages[k], self._reaching[k : k + 2]
             weights = np.zeros((stage.width, now))
-            stage.state.pull_back(np.pad(on_state, ((0, 0), (0, now - later))) if now > later else on_state, weights)
+            stage.state.pull_back(
+                np.pad(on_state, ((0, 0), (0, now - later))) if now > later else on_state, weights
+            )
             noise[:later] += self._state_noise[k] @ np.abs(on_state)
             if now > later:
                 negative, rows = np.divmod(self._components[later:now], graph.residual_size)

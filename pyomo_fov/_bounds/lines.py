@@ -185,7 +185,7 @@ def _add_constants(
 def _follow(
     places: Any, pieces: Any, table: Any, weights: Any, arguments: Any, outputs: Any, step: float
 ) -> None:
-    """Each tilt takes a step like Adam's, scaled by the largest gradient that it has lately seen."""
+    """Each tilt takes a step like Adam's, scaled by the largest gradient that it lately had."""
     for unit in range(len(places)):
         i, slope, offset = places[unit], pieces[0, unit], pieces[1, unit]
         if i < 0:

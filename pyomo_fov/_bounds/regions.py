@@ -73,7 +73,7 @@ def enumerate_regions(
         drifts = list(residual_drift(graph, start_error, run, gauge, late))[: len(found.bounds)]
         found.bounds = found.bounds[: len(drifts)]
         for row, drift in zip(found.bounds, drifts, strict=True):
-            row += np.tile(drift, 2)
+            row += graph.objective_bounds(-drift, drift)
     return found
 
 

@@ -100,7 +100,9 @@ class Skeleton:
             raise DegenerateCut
         first, second = heights.take(pairs.T)
         shares, self.size = first / (first - second), size + len(crossed)
-        _interpolate(len(self._values) * len(pairs), self._values, pairs, shares, self._values, size)
+        _interpolate(
+            len(self._values) * len(pairs), self._values, pairs, shares, self._values, size
+        )
 
     def _make_room(self, vertices: int, edges: int) -> None:
         if vertices > self._values.shape[1]:
@@ -153,8 +155,8 @@ def _cut_edges(
 ) -> int:
     """Return the new number of edges, or -1 if the crossed ones do not pair up.
 
-    Stepping off one of an edge's planes, to either side, leads into a face. The cut enters each face
-    by one edge and leaves by one other, and a hash table of the faces matches those two.
+    Stepping off one of an edge's planes, to either side, leads into a face. The cut enters each
+    face by one edge and leaves by one other, and a hash table of the faces matches those two.
     """
     size, width, unmatched = len(above), edges.shape[1], 0
     for i in range(len(crossed)):

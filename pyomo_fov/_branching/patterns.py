@@ -54,7 +54,7 @@ class Patterns:
     def __init__(self, contraction: Contraction) -> None:
         self._contraction, feedback = contraction, contraction.loop.feedback
         self._slopes = np.concatenate([feedback.least, feedback.most])
-        gain = float(contraction.loop.to_residual.gains.max())
+        gain = contraction.loop.gain
         self._plain = _Shelf(len(self._slopes), [contraction.factor])
         self._sharp = _Shelf(len(self._slopes), [contraction.factor, gain, 1.0])
 

@@ -89,3 +89,14 @@ def as_count(value: Any, field: str, limit: int, *, least: int = 1) -> int:
 
 def _has_non_number(objects: NDArray[Any]) -> bool:
     return not all(isinstance(entry, numbers.Real) for entry in objects.flat)
+
+
+def norms_of(columns: Array, norm: float) -> Any:
+    """Return the 2-norm along the first axis, or else the largest size. Squares cannot overflow."""
+    sizes = np.abs(columns)
+    largest = sizes.max(axis=0)
+    if norm != 2:
+        return largest
+    unit = np.where((largest > 0) & (largest < np.inf), largest, 1.0)
+    with np.errstate(over="ignore"):
+        return unit * np.sqrt(np.square(sizes / unit).sum(axis=0))

@@ -7,14 +7,16 @@ Numba's cache does not watch this file, so clear `__pycache__` after changing it
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
+
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
 
 _PARTS, _LENGTH = 3, 8
 WIDTH = _PARTS * _LENGTH

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, norms_of
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.piecewise import Piecewise
 from pyomo_fov._graph.products import SparseRows
@@ -193,6 +193,7 @@ class Graph:
     start: AffineMap
     stages: tuple[Stage, ...]
     state_parts: tuple[int, ...] | None
+    norm: float = np.inf
 
     @property
     def iterations(self) -> int:
@@ -208,8 +209,22 @@ class Graph:
 
     @property
     def objective_count(self) -> int:
-        """For each stage: each entry of the residual, and then minus each."""
-        return 2 * self.residual_size
+        """A stage's *objectives* are each entry and then minus each, or else the 2-norm alone."""
+        return 1 if self.norm == 2 else 2 * self.residual_size
+
+    def norm_of(self, residuals: Array) -> Array:
+        """Take the problem's norm along the first axis."""
+        return norms_of(residuals, self.norm)  # type: ignore[no-any-return]
+
+    def norm_bound(self, sizes: Array) -> Array:
+        """As `norm_of`, but rounded up far enough to cover a run's own norm too."""
+        return self.norm_of(sizes) * (1 + (self.norm == 2) * 2 * (len(sizes) + 4) * EPSILON)
+
+    def objective_bounds(self, lower: Array, upper: Array) -> Array:
+        """Bound the objectives, given ranges of the residual's entries along the last axis."""
+        if self.norm == 2:
+            return self.norm_bound(np.maximum(-lower, upper).T)[..., None]
+        return np.concatenate([upper, -lower], axis=-1)
 
     @property
     def x_signals(self) -> slice:
@@ -260,6 +275,7 @@ class Graph:
         inputs = self.inputs
         arrays = [inputs.lower, inputs.upper, inputs.A_ub, inputs.b_ub, inputs.A_eq, inputs.b_eq]
         digest.update(digest_of([*arrays, self.start.dense()]))
+        digest.update(b"2-norm" * (self.norm == 2))
         of_stage = {stage: digest_of(_arrays_of(stage)) for stage in set(self.stages)}
         for stage in self.stages:
             digest.update(of_stage[stage])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array, as_count, as_vector
+from pyomo_fov._core.arrays import Array, as_count, as_vector, norms_of
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.rate import Rate
@@ -42,6 +43,7 @@ class VerificationProblem:
         rate: What you know of the step's convergence. Bounds that rest on it say so.
         error: How far each entry of the state may be off after every iteration, on the device.
         drift, shift: What `smallest_iterations` uses when it is given none.
+        norm: 2 to bound the residual's 2-norm in place of its largest entry.
     """
 
     step: Callable[[Any, Any, int], Any]
@@ -56,6 +58,7 @@ class VerificationProblem:
     error: Any = None
     drift: Any = None
     shift: Any = None
+    norm: float = np.inf
     # These two describe one exact problem, so `dataclasses.replace` must not carry them over.
     _origin: Origin | None = field(default=None, init=False)
     _file_hashes: Mapping[str, str] = field(default_factory=dict, init=False)  # by sets and start
@@ -69,6 +72,8 @@ class VerificationProblem:
             raise ProblemError("parameters must be a Box or a Polyhedron")
         if self.rate is not None and not isinstance(self.rate, Rate):
             raise ProblemError("rate must be a Rate, such as Rate(factor=0.9)")
+        if not (isinstance(self.norm, numbers.Real) and self.norm in (2, np.inf)):
+            raise ProblemError(f"norm must be 2 or inf, not {self.norm!r}")
         if self.iterations is not None:
             as_count(self.iterations, "iterations", MAX_ITERATIONS)
         if self.parameter_names is not None and len(self.parameter_names) != self.parameters.size:
@@ -94,7 +99,7 @@ class VerificationProblem:
         states, norms = [like(given, [as_vector(part, "start") for part in first])], []
         for k in range(as_count(iterations, "iterations", MAX_ITERATIONS)):
             new, residual = advance(self, states[-1], x, k)
-            norms.append(np.abs(residual).max())
+            norms.append(norms_of(residual, self.norm))
             states.append(new)
         return states, np.array(norms)
 

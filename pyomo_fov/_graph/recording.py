@@ -192,7 +192,7 @@ def opening_of(problem: VerificationProblem) -> Graph:
     inputs = Polyhedron(
         inputs.A_ub, inputs.b_ub, inputs.A_eq, inputs.b_eq, inputs.lower, inputs.upper
     )
-    return Graph(inputs, problem.parameters.size, stage.state, (), state_parts)
+    return Graph(inputs, problem.parameters.size, stage.state, (), state_parts, problem.norm)
 
 
 def _traced_vector(tape: Tape, value: Any) -> Expression:

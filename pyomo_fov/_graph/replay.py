@@ -90,7 +90,7 @@ class Runs:
                 values[place] = self._perform(place, operation, arguments)
         self.residual = _filled(values[program.residual], self._x.shape[1])
         self.state, self.k = _filled(values[program.state], self._x.shape[1]), self.k + 1
-        return np.abs(self.residual).max(axis=0)
+        return self._script.opening.norm_of(self.residual)
 
     def _perform(self, place: int, operation: Operation, arguments: list[Array]) -> Array:
         return _PERFORM[operation.kind](operation, *arguments)

@@ -32,10 +32,7 @@ def residual_norms(graph: Graph, points: Array) -> Array:
     """Return the residual's norm with a row for each iteration; NaN after an overflow."""
     with np.errstate(over="ignore", invalid="ignore"):
         return np.array(
-            [
-                np.abs(stage.residual(signals)).max(axis=0)
-                for stage, signals in simulate(graph, points)
-            ]
+            [graph.norm_of(stage.residual(signals)) for stage, signals in simulate(graph, points)]
         )
 
 

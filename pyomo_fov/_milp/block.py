@@ -49,6 +49,8 @@ class VerificationBlockData(BlockData):
             raise ProblemError(f"build needs a VerificationProblem, not a {type(problem).__name__}")
         if problem.error is not None:
             raise ProblemError("the problem has an error, but a block holds exact runs only")
+        if problem.norm == 2:
+            raise ProblemError("a block is linear, so it cannot hold the 2-norm of the residual")
         iterations = problem.iterations if iterations is None else iterations
         if iterations is None:
             raise ProblemError("iterations is missing: say how many iterations to build")

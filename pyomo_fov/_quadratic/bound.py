@@ -53,7 +53,7 @@ def _proved(search: Search, goal: float, deadline: Deadline) -> tuple[float, int
         least = _LEAST_SPARE * max(abs(search.estimate), abs(goal))
         spare = max(least, _SPARE_OF_EXCESS * excess, -0.9 * excess)
         bound, count = lagrangian.bound(spare), count + 1
-        if bound < np.inf and (excess > 0 or bound <= goal) or deadline.passed:
+        if (bound < np.inf and (excess > 0 or bound <= goal)) or deadline.passed:
             break
     for factor in _MORE_SPARE:
         if bound == np.inf:

@@ -40,7 +40,6 @@ class Clips:
         names: A number for each clip, which is the same on every piece of the set.
         twins: The same clip in the stage before, or -1 if that is decided or does not exist.
         values, excesses: Their ranges.
-        residuals: For each stage that was asked for.
     """
 
     inputs: int
@@ -49,8 +48,7 @@ class Clips:
     values: Interval
     excesses: Interval
     excess: Rows
-    residuals: dict[int, Rows]
-    state: Rows
+    reading: Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,18 +86,15 @@ def _undecided(layer: Layer, ranges: Interval) -> tuple[Indices, Interval]:
 
 
 def clips_of(
-    graph: Graph, box: Interval, free: Indices, units: Interval, stages: Sequence[int]
+    graph: Graph, box: Interval, free: Indices, units: Interval, reading: AffineMap
 ) -> Clips:
-    """`units` must hold the argument of each unit, for the points of the box that matter."""
-    graph = graph.first(max(stages) + 1)
+    """`units` holds each unit's argument on the box. `reading` is a map of the last stage."""
     builder = _Builder(graph, box, free, units)
-    residuals = {}
-    for k, stage in enumerate(graph.stages):
+    for k in range(graph.iterations):
+        if k:
+            builder.leave(graph.stages[k - 1].state)
         builder.enter(k)
-        if k in stages:
-            residuals[k] = builder.mapped(stage.residual)
-        builder.leave(stage.state)
-    return builder.clips(residuals)
+    return builder.clips(builder.mapped(reading))
 
 
 class _Builder:
@@ -131,7 +126,9 @@ class _Builder:
         self._radius, self._sizes = np.zeros((2, stage.width))
         self._terms[: len(self._head), : self._head.shape[1]] = self._head
         self._terms[states, : self._used], self._radius[states] = vars(self._state).values()
-        self._sizes[: states.stop] = _sizes(self._terms[: states.stop]) + self._radius[: states.stop]
+        self._sizes[: states.stop] = (
+            _sizes(self._terms[: states.stop]) + self._radius[: states.stop]
+        )
         if not (k and stage.repeats(graph.stages[k - 1])):
             self._before = {}
         for j, ((layer, ranges), clips) in enumerate(zip(layers, undecided, strict=True)):
@@ -145,7 +142,11 @@ class _Builder:
         self._state, self._used = state, state.terms.shape[1]
 
     def _apply(self, j: int, layer: Layer, ranges: Interval, at: Indices, values: Interval) -> None:
-        function, parts, y = layer.function, memo(layer.function, _parts_of), self.mapped(layer.argument)
+        function, parts, y = (
+            layer.function,
+            memo(layer.function, _parts_of),
+            self.mapped(layer.argument),
+        )
         units, weights, own = parts.units[at], parts.weights[at], values[at]
         centre, radius, columns = own.centre, own.radius, self._used + np.arange(len(at))
         # From the lower end of its range, an undecided unit goes on at its first slope of all.
@@ -176,7 +177,7 @@ class _Builder:
         self._name, self._count = self._name + len(places), self._count + len(at)
         self._used += len(at)
 
-    def clips(self, residuals: dict[int, Rows]) -> Clips:
+    def clips(self, reading: Rows) -> Clips:
         symbols = np.concatenate(self._symbols)
 
         def in_symbols(parts: Sequence[Rows]) -> Rows:
@@ -202,8 +203,7 @@ class _Builder:
             Interval(*values),
             Interval(*ends),
             in_symbols([found[4] for found in self._found]),
-            {k: in_symbols([rows]) for k, rows in residuals.items()},
-            in_symbols([self._state]),
+            in_symbols([reading]),
         )
 
 

@@ -53,7 +53,9 @@ class Lagrangian:
         reading = abs(right.matrix(len(sizes)))
         of_left = np.abs(left.factors).sum(axis=1) + left.radius
         off = of_left * (reading @ radii) + (left.radius + rounding * of_left) * (reading @ sizes)
-        of_objective = (wanted.radius + rounding * reach) * (2 * reach if objective.is_squared else 1)
+        of_objective = (wanted.radius + rounding * reach) * (
+            2 * reach if objective.is_squared else 1
+        )
         self._slack = 1.01 * float(multipliers @ off + of_objective.sum()) + 1e-250
 
     def bound(self, spare: float) -> float:

@@ -1,7 +1,7 @@
 """The quadratic constraints on clips. Each is a product of two sides that is never negative.
 
 A linear relaxation lets every unit's error be at its worst at once. These do not. A clip is a
-projection, so `(c - s)(y - c) >= 0` for every `s` within its limits, and `s` may be any other symbol.
+projection, so `(c - s)(y - c) >= 0` for every `s` within its limits, such as another symbol.
 
 With `ξ` for the symbols, `ξ[0] = 1`, `z` for the excess `y - c`, and `±` for the signs:
 
@@ -109,7 +109,9 @@ class Products:
     def sides(self, keys: Indices) -> tuple[Sides, Sides]:
         """Each side is scaled to a size of about 1. Any such scale is valid, rounded or not."""
         left, right = (
-            Sides(np.zeros((len(keys), 2), dtype=int), np.zeros((len(keys), 3)), np.zeros(len(keys)))
+            Sides(
+                np.zeros((len(keys), 2), dtype=int), np.zeros((len(keys), 3)), np.zeros(len(keys))
+            )
             for _ in range(2)
         )
         kinds, *parts = parts_of(keys)

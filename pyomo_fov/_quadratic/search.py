@@ -31,11 +31,18 @@ class Search:
         estimate: Of the best bound that the present constraints can give. It proves nothing.
     """
 
+    _keys: Indices
+    _multipliers: np.ndarray
+    _places: np.ndarray
+    _factors: np.ndarray
+    _penalties: np.ndarray
+    _is_fresh: bool  # whether no step has been taken with these constraints
+
     def __init__(
         self, clips: Clips, limits: Rows, objective: Objective, scale: float, start: Start | None
     ) -> None:
         self._products = products = Products(clips, limits)
-        self._objective, self._scale = objective, start.scale if start else scale
+        self._objective, self._scale = objective, scale
         self.size, self.evaluations, self.estimate = products.size, 0, np.inf
         self._inputs = slice(1, products.first_clip)
         self._symbols = np.append(np.arange(products.first_clip), products.first_clip + clips.names)
@@ -115,8 +122,8 @@ class Search:
         rows[count : count + len(wanted)] = wanted / unit
         is_used = np.abs(rows) > _NEGLIGIBLE
         rows *= is_used
-        is_used = is_used.reshape(groups, ROWS_AT_ONCE, -1).any(axis=1)
-        return rows, self.size - is_used[:, ::-1].argmax(axis=1)
+        by_group = np.max(is_used.reshape(groups, ROWS_AT_ONCE, -1), axis=1)
+        return rows, self.size - by_group[:, ::-1].argmax(axis=1)
 
     def _resumed(self, start: Start) -> tuple[Indices, np.ndarray]:
         places = np.full(1 + max(self._symbols[-1], start.symbols[-1]), -1)
@@ -125,7 +132,8 @@ class Search:
         self._nodes[places[start.symbols[known]]] = start.vectors[known]
         kind, a, b, signs = parts_of(start.keys)
         kept = (places[a] >= 0) & (places[b] >= 0)
-        return keys_of(kind, places[a], places[b], signs)[kept], start.multipliers[kept]
+        multipliers = start.multipliers[kept] * np.float32(start.scale / self._scale)
+        return keys_of(kind, places[a], places[b], signs)[kept], multipliers
 
     def _use(self, keys: Indices, multipliers: np.ndarray) -> None:
         """Work with these constraints and the usual ones. The first few have these multipliers."""

@@ -122,6 +122,8 @@ def check(
     seconds = None if time_limit in (None, np.inf) else as_number(time_limit, "time_limit")
     if solver is not None:
         require_solver(solver)
+        if problem.norm == 2 and quantity_of(result) != "distance":
+            raise ProblemError("a MILP cannot prove a 2-norm again; leave out solver")
     faults = [EDITED] if EDITED in result.warnings else []
     if seed is None:
         seed = 2 if result.settings.get("seed") == 1 else 1

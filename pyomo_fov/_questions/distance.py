@@ -21,7 +21,7 @@ from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError, SolverError
 from pyomo_fov._core.result import EDITED, Certificate, Result, Status
 from pyomo_fov._graph.graph import digest_of
-from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._graph.problem import VerificationProblem, changed
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.replay import Runs
 from pyomo_fov._graph.trace import has_hash, problem_hash
@@ -98,6 +98,7 @@ class DistanceSearch:
         iterations: int | None,
         tolerance: float | None,
     ) -> None:
+        problem = changed(problem, norm=np.inf)  # a distance is bounded entry by entry
         self._inquiry, self._problem, self._tolerance = inquiry, problem, tolerance
         origin: Any = problem._origin
         if family is None and origin is None:

@@ -96,7 +96,7 @@ class Contraction:
         pair, skew = Pair(feedback, self.scales, slopes, frame), stretches[0] / stretches[-1]
         if skew > _LARGEST_SKEW or not shrinks(pair, root, factor):
             return None
-        gain = row_lengths(to_residual @ frame).max() * stretches[0]
+        gain = self.loop.steady.graph.norm_bound(row_lengths(to_residual @ frame)) * stretches[0]
         return factor, float(_PAD * gain), float(_PAD * skew)
 
 

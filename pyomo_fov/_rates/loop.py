@@ -193,6 +193,16 @@ class Loop:
         return self.to_residual.error(self.magnitudes, self.move_noise) + rounding
 
     @cached_property
+    def gain(self) -> float:
+        """How large the residual's norm can be for a move of length 1."""
+        return float(self.steady.graph.norm_bound(self.to_residual.gains))
+
+    @cached_property
+    def norm_noise(self) -> Array:
+        """What that norm can be while the move is zero."""
+        return self.steady.graph.norm_bound(self.residual_noise)
+
+    @cached_property
     def rounding(self) -> Array:
         """Of the stage's new state and then its residual."""
         return stage_rounding(self.steady.stage, self.magnitudes)

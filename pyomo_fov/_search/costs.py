@@ -28,7 +28,8 @@ def _column_cost(graph: Graph) -> float:
     """The cost of taking one column through one stage."""
     stage = graph.stages[0]
     return sum(
-        _PER_ENTRY * each.rows + min(_PER_PRODUCT * each.rows * each.width, _PER_NONZERO * each.count)
+        _PER_ENTRY * each.rows
+        + min(_PER_PRODUCT * each.rows * each.width, _PER_NONZERO * each.count)
         for each in stage.maps
     )
 

@@ -12,7 +12,7 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._search.costs import enumeration_cost, solver_cost
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 
-ENUMERATION_VERTICES = 60_000  # a piece with more is split first
+ENUMERATION_VERTICES = 200_000  # a piece with more is split first
 _VERTICES_TO_OVERRUN = 4  # a forecast may be low by this factor before the work is abandoned
 _FEW_VERTICES = 500
 _NODES_FOR_A_PIECE = 1_000
@@ -21,7 +21,7 @@ _SOLVER_PRECISION = 1e-5
 
 def enumerate_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     graph = shared.graph
-    stages, components = np.divmod(piece.objectives, 2 * graph.residual_size)
+    stages, components = np.divmod(piece.objectives, graph.objective_count)
     wanted = range(stages[0], stages[-1] + 1)
     most = _VERTICES_TO_OVERRUN * ENUMERATION_VERTICES
     found = enumerate_regions(

@@ -22,7 +22,7 @@ from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 
 _MOST_HALFSPACES = 2
 _DUAL_STEPS = 12
-_DUAL_SHARE = 3.0  # dual ascent may cost this many times the sweep
+_DUAL_SHARE = 6.0  # dual ascent may cost this many times the sweep
 _STALLS_BEFORE_ASCENT = 3
 _NARROWEST = 1e-12  # an input is not halved below this share of its size
 
@@ -33,7 +33,7 @@ def examine(
     """Examine each piece, and add the cost and any promising points to the findings."""
     findings.cost += batch_overhead(len(pieces))
     batch = _Batch(shared.graph, knowledge, pieces, findings)
-    if batch.sweep() and shared.settings.uses("dual_ascent"):
+    if batch.sweep() and shared.settings.uses("dual_ascent") and shared.graph.norm != 2:
         batch.ascend(branching=shared.settings.uses("cases"))
     return [batch.outcome(i) for i in range(len(pieces))]
 
@@ -52,7 +52,7 @@ class _Batch:
         self._starts = np.cumsum([0, *counts])
         self._owners = np.repeat(np.arange(len(pieces)), counts)
         objectives = np.concatenate([piece.objectives for piece in pieces])
-        self._stages, self._components = np.divmod(objectives, 2 * graph.residual_size)
+        self._stages, self._components = np.divmod(objectives, graph.objective_count)
         aims = np.repeat([piece.aim for piece in pieces], counts)
         self._goals = np.maximum(knowledge.targets[self._stages], aims)
         self._linear = LinearBounds.unknown(len(objectives), len(self._free))
@@ -72,8 +72,7 @@ class _Batch:
         focused = any(piece.cuts is not None for piece in self._pieces)
         for here, bounds in zip(by_stage, sweep, strict=False):
             if len(here):
-                entries, rows = np.unique(self._components[here] % graph.residual_size, return_inverse=True)
-                excess = [self._read(here, form, rows, sweep.symbols) for form in sweep.residuals(entries)]
+                excess = self._read(here, sweep)
                 unmet += int((excess[0] > 0).sum())
                 helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
             arguments = bounds.arguments if focused else []  # only branching reads them
@@ -102,7 +101,13 @@ class _Batch:
         branching &= any(piece.cuts is not None for piece in self._pieces)
         cases = [piece.cases for piece in self._pieces]
         ascent = DualAscent(
-            graph, self._swept, stages[chosen], self._components[chosen], owners[chosen], cases, branching
+            graph,
+            self._swept,
+            stages[chosen],
+            self._components[chosen],
+            owners[chosen],
+            cases,
+            branching,
         )
         better, peaks = ascent.run(self._boxes, self._free, self._cuts, _DUAL_STEPS, self._deadline)
         self._linear.improve(chosen, better)
@@ -143,20 +148,27 @@ class _Batch:
         rounding, branch = self._rounding[rows], self._branches.get(i)
         return Examined(piece, self._free, goals, linear, gains, rounding, progress, branch)
 
-    def _read(self, here: Indices, residual: Forms, rows: Indices, symbols: Symbols) -> np.ndarray:
-        """Bound one stage's objectives by a form of its residual. Return the excess over goals."""
-        first_error, boxes = symbols.first_error, self._owners[here]
-        negative = self._components[here] // self._graph.residual_size
-        forms = residual.condensed(first_error).pick(rows, boxes)
-        terms, error = forms.terms[..., 0] * (1 - 2 * negative[:, None]), forms.radius[:, 0]
-        constant = terms[:, 0] + error + 4 * EPSILON * (np.abs(terms[:, 0]) + error)
-        value = constant + self._cuts.of(boxes).maximum(terms[:, 1:])
-        explain = (value < self._linear.value[here]) & (value > self._goals[here])
-        self._linear.improve(here, LinearBounds(constant, terms[:, 1:], value))
-        blame = symbols.shares(residual, rows[explain], boxes[explain], first_error)
-        self._blame[here[explain]] = blame
-        self._rounding[here[explain]] = error[explain] - blame.sum(axis=1)
-        return value - self._goals[here]
+    def _read(self, here: Indices, sweep: Sweep) -> list[Array]:
+        """Bound one stage's objectives by each form of its residual. Return each excess."""
+        graph, symbols, boxes = self._graph, sweep.symbols, self._owners[here]
+        negative, entries = np.divmod(self._components[here], graph.residual_size)
+        entries, rows = np.unique(entries, return_inverse=True)
+        excesses = []
+        for residual in sweep.residuals(None if graph.norm == 2 else entries):
+            read, weights = residual.above_length() if graph.norm == 2 else (residual, None)
+            forms = read.condensed(symbols.first_error).pick(rows, boxes)
+            terms, error = forms.terms[..., 0] * (1 - 2 * negative[:, None]), forms.radius[:, 0]
+            constant = terms[:, 0] + error + 4 * EPSILON * (np.abs(terms[:, 0]) + error)
+            value = constant + self._cuts.of(boxes).maximum(terms[:, 1:])
+            explain = (value < self._linear.value[here]) & (value > self._goals[here])
+            self._linear.improve(here, LinearBounds(constant, terms[:, 1:], value))
+            blame = symbols.shares(read, rows[explain], boxes[explain], symbols.first_error)
+            self._rounding[here[explain]] = error[explain] - blame.sum(axis=1)
+            if weights is not None:
+                blame += _blame_for_squares(residual, weights, boxes[explain], symbols)
+            self._blame[here[explain]] = blame
+            excesses.append(value - self._goals[here])
+        return excesses
 
     def _limits(self) -> Interval | None:
         """Return the range of every unit in each piece, if any piece has taken a case."""
@@ -194,3 +206,14 @@ def _shrunk_to_cuts(
         halfspaces = Halfspaces.from_rows(rows, boxes, free)
     deepest = halfspaces.deepest(_MOST_HALFSPACES + min(len(b), _MOST_HALFSPACES))
     return boxes, deepest, np.any(halfspaces.room < 0, axis=0)
+
+
+def _blame_for_squares(residual: Forms, weights: Array, boxes: Indices, symbols: Symbols) -> Array:
+    """Share out among the inputs what the bound on a 2-norm gives away for its curvature."""
+    entries = len(weights)
+    shares = symbols.shares(
+        residual, np.tile(np.arange(entries), len(boxes)), boxes.repeat(entries)
+    )
+    return np.einsum(
+        "bi,bif->bf", weights[:, boxes].T, shares.reshape(len(boxes), entries, shares.shape[1])
+    )

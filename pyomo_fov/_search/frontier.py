@@ -25,7 +25,7 @@ class Frontier:
     A piece that has been taken still counts until its findings replace it, so the bounds are
     valid at any moment, and a task that is lost loses nothing.
 
-    With `singly`, it tracks only the K that are marked there, and each objective has its own pieces.
+    With `singly`, it tracks only the K marked there, and each objective has its own pieces.
     """
 
     def __init__(self, ledger: Ledger, box: Interval, singly: Mask | None = None) -> None:
@@ -35,7 +35,9 @@ class Frontier:
         self._method = np.zeros(ledger.upper.size, dtype=int)
         self._waiting: dict[int, Piece] = {}
         self._taken: set[Piece] = set()
-        self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {lane: [] for lane in LANE_SHARES}
+        self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {
+            lane: [] for lane in LANE_SHARES
+        }
         self._numbers = itertools.count()
         objectives = np.flatnonzero(self._tracked)
         self._inherited = ledger.upper_through("theory").ravel()

@@ -2,6 +2,7 @@
 
 Tables have a row for each iteration, from 0, and a column for each *signed component*: column `i`
 is residual entry `i`, and column `residual_size + i` is minus that entry.
+For the 2-norm there is one column.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ class Ledger:
     ) -> None:
         self._graph, self._script, self._domain, self._settings = graph, script, domain, settings
         self._clock, self._warn, self._own_targets = clock, warn, targets
-        shape = graph.iterations, 2 * graph.residual_size
+        shape = graph.iterations, graph.objective_count
         self.reached = np.full(shape, -np.inf)
         self.lower = np.zeros(graph.iterations)
         self._largest = np.zeros(graph.iterations)  # in the graph
@@ -114,7 +115,7 @@ class Ledger:
         return upper
 
     def prove_enclosure(self, method: str, enclosure: Enclosure) -> None:
-        self.prove(method, np.hstack([enclosure.residuals.upper, -enclosure.residuals.lower]))
+        self.prove(method, self._graph.objective_bounds(*vars(enclosure.residuals).values()))
 
     @property
     def targets(self) -> Array:
@@ -173,15 +174,18 @@ class Ledger:
         norms, leaders = np.empty((len(self.lower), points.shape[1])), {}
         for k, (stage, signals) in enumerate(simulate(self._graph, points)):
             residual = stage.residual(signals)
-            norms[k] = np.abs(residual).max(axis=0)
+            norms[k] = self._graph.norm_of(residual)
             finite = np.isfinite(norms[k])
             if not finite.all():  # an overflow proves nothing
                 residual, norms[k, ~finite] = residual[:, finite], 0.0
-            extremes = [
-                residual.max(axis=1, initial=-np.inf),
-                -residual.min(axis=1, initial=np.inf),
-            ]
-            np.maximum(self.reached[k], np.concatenate(extremes), out=self.reached[k])
+            extremes = norms[k].max()
+            if self._graph.norm != 2:
+                least, most = (
+                    residual.min(axis=1, initial=np.inf),
+                    residual.max(axis=1, initial=-np.inf),
+                )
+                extremes = np.concatenate([most, -least])
+            np.maximum(self.reached[k], extremes, out=self.reached[k])
             best = norms[k].argmax()
             terms = stage.residual.absolute(np.abs(signals[:, best])).max()
             if np.isfinite(terms):

@@ -32,15 +32,22 @@ def relax_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     findings = Findings("quadratic")
     with np.errstate(all="ignore"):
         units = unit_ranges(graph, whole, piece.box) if piece.depth else whole.units
-        clips = clips_of(graph, piece.box, free, units, [k])
-        objective, limits = _objective(clips.residuals[k], component), _limits(graph, piece.box, free, clips)
+        clips = clips_of(graph, piece.box, free, units, graph.stages[k].residual)
+        objective, limits = (
+            _objective(graph, clips.reading, component),
+            _limits(graph, piece.box, free, clips),
+        )
         reach = float(np.abs(objective.rows.terms[:, 1:]).sum())
         if not (0 < reach < np.inf and np.isfinite(clips.excess.radius).all()):
             findings.settle(piece)
             return findings
         scale = max(min(reach, float(piece.bounds[0]), 2 * goal) / 2, 1e-3 * reach)
-        search = Search(clips, limits, objective, scale, piece.start)
-        outcome = bound_by_search(search, goal, _SPELLS, deadline)
+        power = 2 if objective.is_squared else 1
+        search = Search(clips, limits, objective, np.float64(scale) ** power, piece.start)
+        outcome = bound_by_search(search, np.float64(goal) ** power, _SPELLS, deadline)
+        bound = outcome.bound
+        if objective.is_squared:
+            bound = np.sqrt(np.maximum(bound, 0.0)) * (1 + 2 * (graph.residual_size + 6) * EPSILON)
         points = np.tile(piece.box.centre[:, None], (guesses := search.guesses()).shape[1])
         points[free] += piece.box.radius[free, None] * guesses
         blame, start = np.nan_to_num(search.blame()), search.start()
@@ -48,7 +55,7 @@ def relax_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     findings.cost = quadratic_cost(
         graph, search.size, search.constraints, search.evaluations, outcome.factorisations
     )
-    bounds = np.fmin(piece.bounds, outcome.bound)
+    bounds = np.fmin(piece.bounds, bound)
     piece = replace(piece, bounds=bounds, start=start, stalls=piece.stalls + 1)
     shares = piece.box.radius[free] / whole.inputs.radius[free]
     gains = (blame + 1e-3 * blame.max() * shares + 1e-30 * shares) * (shares > _NARROWEST)
@@ -63,7 +70,9 @@ def relax_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     return findings
 
 
-def _objective(residual: Rows, component: int) -> Objective:
+def _objective(graph: Graph, residual: Rows, component: int) -> Objective:
+    if graph.norm == 2:
+        return Objective(residual, is_squared=True)
     negative, row = divmod(component, len(residual.radius))
     entry = residual[row : row + 1]
     return Objective(Rows(-entry.terms if negative else entry.terms, entry.radius))

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._search.costs import overhead, sweep_cost
 from pyomo_fov._search.exact import enumerate_piece, solve_piece
 from pyomo_fov._search.frontier import LANE_SHARES, Frontier
-from pyomo_fov._search.largest import search_witnesses
+from pyomo_fov._search.largest import climb_to_witnesses, search_witnesses
 from pyomo_fov._search.ledger import FLOOR
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 from pyomo_fov._search.relaxing import relax_piece
@@ -28,6 +29,7 @@ _BATCH_COST = 0.12
 _BATCH_PER_OVERHEAD = 6
 _BETWEEN_RECORDS = 0.25
 _FIRST_WITNESS_SEARCH = 1.0
+_FIRST_CLIMB, _CLIMB_PAUSE = 2.0, 3.0
 _TASKS_BETWEEN_TRIALS = 24  # of bounds on the change, while they do not pay
 _SECONDS_BETWEEN_LOOKS = 0.25
 _ONE_PIECE_TASKS = {"enumerate": enumerate_piece, "solve": solve_piece}
@@ -49,6 +51,8 @@ class Scheduler:
         self._solves, self._second, self._relaxing = WholeSetSolves(run), SecondTree(run), 0.0
         self._singles: deque[tuple[str, Piece]] = deque()  # taken, and due for a task of their own
         self._spent = dict.fromkeys(LANE_SHARES, 0.0)
+        self._seeds: list[tuple[int, Array]] = []
+        self._next_climb = _FIRST_CLIMB
         self._tasks, self._changes_pay = 0, 0.5
         self._next_record, self._next_search = 0.0, _FIRST_WITNESS_SEARCH
 
@@ -56,7 +60,9 @@ class Scheduler:
         run, pool = self._run, self._pool
         try:
             while not run.deadline.passed:
-                while pool.has_room and (self._submit_solve() or self._submit_relaxation() or self._submit_pieces()):
+                while pool.has_room and (
+                    self._submit_solve() or self._submit_relaxation() or self._submit_pieces()
+                ):
                     pass
                 if not pool.pending:
                     self._record()
@@ -98,7 +104,11 @@ class Scheduler:
         self._pool.submit((lane, pieces), task, self._knowledge(), argument)
         self._spent[lane] += _BATCH_COST  # in advance, so that idle workers spread over the lanes
         self._tasks += 1
-        self._run.statistics[f"pieces_to_{pieces[0].next_step}"] += len(pieces)
+        statistics = self._run.statistics
+        statistics[f"pieces_to_{pieces[0].next_step}"] += len(pieces)
+        statistics["pieces_in_focus"] += sum(piece.cuts is not None for piece in pieces)
+        statistics["pieces_with_cases"] += sum(bool(piece.cases) for piece in pieces)
+        statistics["deepest_piece"] = max(statistics["deepest_piece"], *(p.depth for p in pieces))
 
     def _batch(self, lane: str) -> list[Piece]:
         """Take pieces to sweep together. While they are scarce, leave some for idle workers."""
@@ -113,7 +123,7 @@ class Scheduler:
                     break
                 continue
             pieces.append(piece)
-            horizon = max(horizon, 1 + int(piece.objectives[-1]) // (2 * graph.residual_size))
+            horizon = max(horizon, 1 + int(piece.objectives[-1]) // graph.objective_count)
             columns = max(columns, graph.inputs.size + piece.undecided // 2)
             enough = max(_BATCH_COST, _BATCH_PER_OVERHEAD * horizon * overhead(graph))
             if horizon * sweep_cost(graph, columns, len(pieces)) > enough:
@@ -155,8 +165,10 @@ class Scheduler:
             self._next_record = 0.0
             return
         if lane == "quadratic":
-            self._second.finish(*job, outcome)
+            self._second.finish(job[0], job[1], outcome)
             self._relaxing += outcome.cost
+            if outcome.pieces:  # it is still open, and its guesses deserve a climb
+                self._seeds += [(job[1].objectives[0], x) for x in outcome.points[0].T[::4]]
             return
         self._frontier.replace(job, outcome)
         self._second.earn(outcome.cost)
@@ -176,6 +188,11 @@ class Scheduler:
                 search_witnesses(run.ledger, run.domain, run.rng, run.deadline, int(3 + spent**0.5))
             extend_by_theory(run)
             self._next_search = 3 * spent
+        if spent >= self._next_climb and run.settings.uses("witness_search") and not run.over:
+            climb_to_witnesses(
+                run.ledger, run.graph, run.domain, run.rng, run.deadline, self._seeds
+            )
+            self._seeds, self._next_climb = [], spent + _CLIMB_PAUSE * spent**0.5
         self._next_record = spent + max(_BETWEEN_RECORDS, 2e-5 * len(self._frontier))
 
     def _knowledge(self) -> Knowledge:
@@ -189,6 +206,8 @@ class Scheduler:
             targets=targets,
             noise=max(1e-2 * precision, 1e-13),
             changes=run.settings.uses("changes") and (self._changes_pay > 0.3 or on_trial),
-            solver_is_due=not run.solver_failed and self._solves.budget(self._total) > 0,
+            solver_is_due=run.graph.norm != 2
+            and not run.solver_failed
+            and self._solves.budget(self._total) > 0,
             seconds=run.deadline.remaining,
         )

@@ -41,9 +41,12 @@ class SecondTree:
     """Each objective's bound is the lower of the two trees'."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._frontier = run, None
+        self._run = run
+        self._frontier: Frontier | None = None
         uses, few = run.settings.uses, len(free_inputs(run.enclosure)) <= FEW_INPUTS
-        self._is_wanted = uses("quadratic") and uses("affine_forms") and not (few and uses("regions"))
+        self._is_wanted = (
+            uses("quadratic") and uses("affine_forms") and not (few and uses("regions"))
+        )
         self._linear, self._own = _Rate(), _Rate()
         self._spent, self._credit = dict.fromkeys(LANE_SHARES, 0.0), -_START_UP
 
@@ -92,4 +95,8 @@ class SecondTree:
         """How far each objective is from closed, on a scale that stays finite."""
         ledger = self._run.ledger
         with np.errstate(all="ignore"):
-            return np.where(ledger.open, _CLOSING + weight * np.fmin(1 - ledger.targets[:, None] / ledger.upper, 1), 0.0)
+            return np.where(
+                ledger.open,
+                _CLOSING + weight * np.fmin(1 - ledger.targets[:, None] / ledger.upper, 1),
+                0.0,
+            )

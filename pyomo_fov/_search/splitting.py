@@ -54,7 +54,7 @@ def _pass_on(found: Examined, settings: Settings, knowledge: Knowledge, findings
     piece = found.piece
     # A piece that is nearly closed is worth a few more sweeps before a large enumeration.
     nearly_closed = (piece.bounds < _NEARLY_CLOSED * found.goals).all()
-    most_vertices = ENUMERATION_VERTICES / (10 if nearly_closed else 1)
+    most_vertices = ENUMERATION_VERTICES / (20 if nearly_closed else 1)
     few_regions = len(found.free) <= MAX_FREE_INPUTS and piece.vertices <= most_vertices
     few_binaries = piece.undecided * len(piece.objectives) <= _BINARIES_FOR_A_PIECE
     stalled = piece.stalls >= _STALLS_BEFORE_SOLVING

@@ -47,8 +47,7 @@ def extend_by_theory(run: Run) -> None:
         return
     run.root_claims = claims_of(run, theory)
     for claim in run.claims:
-        bounds = claim.bound.at(np.arange(1.0, count + 1))[:, None]
-        _record(run, claim, np.broadcast_to(bounds, (count, run.graph.residual_size)))
+        _record(run, claim, claim.bound.at(np.arange(1.0, count + 1))[:, None])
 
 
 def claims_of(run: Run, theory: Theory) -> list[Claim]:
@@ -82,7 +81,11 @@ def _prove(run: Run, decay: Decay, method: str, count: int) -> tuple[Moves, Arra
     known = _known(run, method)[:count]
     moves = decay.moves(run.enclosure, known)
     residuals = decay.residuals(moves)
-    _record(run, Claim(decay.tail(moves, count), method, decay.loop.steady.exact), residuals)
+    _record(
+        run,
+        Claim(decay.tail(moves, count), method, decay.loop.steady.exact),
+        run.graph.objective_bounds(-residuals, residuals),
+    )
     return moves, np.minimum(residuals, known)
 
 
@@ -90,14 +93,17 @@ def _record(run: Run, claim: Claim, bounds: Array) -> None:
     count = len(bounds)
     if claim.exact:  # a replay is rounded, and must not seem to contradict it
         bounds = np.maximum(bounds, run.ledger.floor[:count, None])
-    gained = np.where(bounds < _known(run, claim.method)[:count], bounds, np.inf)
+    known = run.ledger.upper_through(claim.method)
+    known = np.fmin(known, run.graph.objective_bounds(*vars(run.enclosure.residuals).values()))
+    gained = np.where(bounds < known[:count], bounds, np.inf)
     if np.isfinite(gained).any():
-        run.ledger.prove(claim.method, np.hstack([gained, gained]), slice(count))
+        run.ledger.prove(claim.method, gained, slice(count))
         run.notes += [note for note in claim.notes if note not in run.notes]
 
 
 def _known(run: Run, method: str) -> Array:
     """Bound the absolute value of each residual entry."""
-    rise, fall = np.hsplit(run.ledger.upper_through(method), 2)
+    upper = run.ledger.upper_through(method)
+    rise, fall = (upper, upper) if run.graph.norm == 2 else np.hsplit(upper, 2)
     residuals = run.enclosure.residuals
     return np.maximum(np.minimum(rise, residuals.upper), np.minimum(fall, -residuals.lower))

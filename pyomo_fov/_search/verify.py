@@ -140,6 +140,8 @@ def new_run(
     domain: Domain | None = None,
 ) -> Run:
     """Unroll as many iterations as the bounds could get through in the time."""
+    if recording.opening.norm == 2 and settings.strategy != "auto":
+        raise ProblemError(f"strategy {settings.strategy!r} is a MILP, which has no 2-norm")
     affordable = _SHARE_FOR_A_PASS * deadline.remaining / stage_seconds(recording)
     count = int(min(iterations, _MOST_UNROLLED, max(affordable, 1)))
     graph = unrolled(recording, count, deadline.share(0.5))

@@ -37,9 +37,12 @@ class WholeSetSolves:
 
     def __init__(self, run: Run) -> None:
         self._run, self._busy, self.spent = run, False, 0.0
-        self._tightened = 0 if run.settings.uses("obbt") else run.graph.iterations
+        is_linear = run.graph.norm != 2
+        self._tightened = 0 if is_linear and run.settings.uses("obbt") else run.graph.iterations
         self._tries: Counter[tuple[int, int]] = Counter()
-        self._given_up = np.full(run.ledger.upper.shape, not run.settings.uses("milp"))
+        self._given_up = np.full(
+            run.ledger.upper.shape, not (is_linear and run.settings.uses("milp"))
+        )
         self._undecided = np.cumsum([self._undecided_in(k) for k in range(run.graph.iterations)])
         self._share = (_UNDECIDED_FOR_EQUAL_SHARE / (1 + self._undecided[-1])) ** 2
         self._adjust_share(1.0)

@@ -72,7 +72,7 @@ def last_resort(theory: Theory, deadline: Deadline) -> list[Claim]:
         tail = decay.tail(
             replace(moves, lengths=np.append(moves.lengths[:-1], far)), 1 + steady.first + 4
         )
-        level = float(decay.loop.to_residual.gains.max()) * ratio * length
+        level = decay.loop.gain * ratio * length
         floor = float(tail.floor[0] + _FORGOTTEN * tail.level[0])
         claims.append(Claim(Sublinear(steady.first + 1 + np.ceil(delay), level, floor), exact=True))
     return claims

@@ -10,11 +10,11 @@ import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.forms import Effort, Sweep, propagate_forms
-from pyomo_fov._bounds.quadratic import affordable_stages, largest_length
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.graph import AffineMap, Graph
 from pyomo_fov._graph.linear import Linear
+from pyomo_fov._quadratic.length import affordable_stages, largest_length
 from pyomo_fov._rates.contraction import Contraction
 from pyomo_fov._rates.fit import PAD, UNDERFLOW, length
 from pyomo_fov._rates.loop import Loop, enclosed
@@ -23,7 +23,7 @@ from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.theory import Claim, Theory
 
 _FEWEST_STAGES, _MOST_STAGES = 5, 30
-_MOST_SECONDS = 40.0
+_STAGES_TO_TRY = (4, 6, 9, 13, 19, 28)
 _STALLS = 3  # stages in a row that gain no more than the rate would
 
 
@@ -52,7 +52,7 @@ def opening_moves(theory: Theory, loop: Loop, deadline: Deadline) -> Moves:
 
 
 def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
-    """Start a tail from one move that quadratic constraints bound, as late as time allows.
+    """Start a tail from one move that quadratic constraints bound, as late as that pays.
 
     They see that a fast part of the state has died out, which one norm and one factor cannot.
     """
@@ -61,16 +61,20 @@ def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
         return []
     graph, enclosure = _first_stages(theory)
     propagate_forms(graph, enclosure, deadline.share(0.1), changes=False)
-    count = affordable_stages(graph, enclosure, min(deadline.remaining, _MOST_SECONDS))
-    if count < theory.steady.first + _FEWEST_STAGES:
-        return []
-
-    def move(signals: Linear, state: Linear, _: Linear) -> Linear:
-        return (state - signals[graph.state_signals]).mapped(decay.loop.basis)
-
-    lengths = np.full(count, np.inf)
-    lengths[-1] = largest_length(graph.first(count), enclosure, move, 0.0, deadline)
-    return claims_from(theory, enclosure, count, {decay: lengths})
+    lengths, factor = np.full(graph.iterations, np.inf), decay.contraction.factor
+    most, best = affordable_stages(graph, enclosure, deadline.remaining), np.inf
+    for count in (theory.steady.first + each for each in _STAGES_TO_TRY):
+        if count > most or deadline.passed:
+            break
+        old = Linear.exact(np.eye(graph.stages[count - 1].width)[graph.state_signals])
+        move = (Linear(*graph.stages[count - 1].state.with_error()) - old).mapped(decay.loop.basis)
+        reading = AffineMap(move.matrix, move.error)
+        lengths[count - 1] = largest_length(graph.first(count), enclosure, reading, deadline)
+        if not lengths[count - 1] / factor**count < best:  # the search converges less well later
+            break
+        best = lengths[count - 1] / factor**count
+    known = np.flatnonzero(lengths < np.inf) + 1
+    return claims_from(theory, enclosure, known[-1], {decay: lengths}) if len(known) else []
 
 
 def _first_stages(theory: Theory) -> tuple[Graph, Enclosure]:

@@ -157,7 +157,7 @@ class Pace:
     def of(cls, contraction: Contraction, factor: Array) -> Pace:
         """Return the pace in the contraction's own norm."""
         ones = np.ones(len(factor))
-        return cls(factor, contraction.loop.to_residual.gains.max() * ones, ones)
+        return cls(factor, contraction.loop.gain * ones, ones)
 
 
 def tails_after(
@@ -193,7 +193,7 @@ def tails_after(
             size = size + np.fmin(own, distance)
             length = length + 4 * exact * at_size(loop.noise, size)
             pushes = 2 * total * at_size(loop.lasting_noise if exact else loop.noise, size)
-        floor = pace.gain * pushes + at_size(loop.residual_noise.max(axis=0), size)
+        floor = pace.gain * pushes + at_size(loop.norm_noise, size)
         level = pace.gain * length
     # A misfit grows with the state, and errors add up without end where nothing contracts.
     if contraction.is_stated and loop.to_residual.is_exact and not loop.device_error:
@@ -209,9 +209,9 @@ def tails_with_errors(
     loop, tails = contraction.loop, []
     known = np.array([[length], [size], [contraction.factor]])
     size += float(travel(loop, known[0], known[1], known[2], np.inf)[0])
-    noise, gain = float(at_size(loop.noise, size)), loop.to_residual.gains.max()
+    noise, gain = float(at_size(loop.noise, size)), loop.gain
     for factor, push in contraction.pushes:
-        floor = gain * (push + 1) * noise + at_size(loop.residual_noise.max(axis=0), size)
+        floor = gain * (push + 1) * noise + at_size(loop.norm_noise, size)
         values = stage + 1, gain * (length + noise), factor, floor, loop.steady.last
         tails.append(Tails(*np.fmin(np.array(values, dtype=float), np.inf)[:, None]))
     return tails
@@ -225,8 +225,8 @@ def tail_of_attraction(attraction: Attraction, length: float, size: float) -> Ta
     distance = 1.001 * attraction.reach * (length + 4 * float(at_size(loop.noise, size)))
     if not (factor < 1 and attraction.reach * loop.noise[1] < 1e-4):
         distance = np.inf
-    own_noise = loop.residual_noise.max(axis=0)
-    gain = 2 * loop.to_residual.gains.max() + own_noise[1]
+    own_noise = loop.norm_noise
+    gain = 2 * loop.gain + own_noise[1]
     with np.errstate(all="ignore"):
         # In exact arithmetic the rest is a fixed map, which only shifts the fixed point.
         lasting = at_size(2 * loop.lasting_noise if exact else loop.noise, size + distance)

@@ -127,7 +127,7 @@ class Theory:
                 found += [Claim(each, method) for each in tails_with_errors(contraction, *last)]
             is_lasting = tail.last[0] == np.inf and not decay.loop.device_error
             if contraction.averaged and contraction.radius and is_lasting:
-                share, gain = contraction.averaged, decay.loop.to_residual.gains.max()
+                share, gain = contraction.averaged, decay.loop.gain
                 level = gain * contraction.radius * (share / (1 - share)) ** 0.5
                 sublinear = Sublinear(self.steady.first + 1, float(level), float(tail.floor[0]))
                 found.append(Claim(sublinear, method, exact))

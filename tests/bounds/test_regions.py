@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pyomo_fov as fov
-from pyomo_fov._bounds import regions
+from pyomo_fov._bounds import cells
 from pyomo_fov._bounds.regions import enumerate_regions
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
 from pyomo_fov._core.deadline import NEVER
@@ -42,7 +42,7 @@ def test_signs_that_no_plane_gives_are_refused():
 @pytest.mark.parametrize("seed", range(8))
 def test_the_bound_is_reached_and_never_passed(seed, split, monkeypatch):
     if split:
-        monkeypatch.setattr(regions.Cells, "comfortable_count", 150)
+        monkeypatch.setattr(cells.Cells, "comfortable_count", 150)
     graph, enclosure = traced(random_problem(seed, parameters=1 + seed % 3), 6)
     found = enumerate_regions(graph, enclosure.inputs, range(6), np.inf, NEVER)
     sampled = residuals(graph, points_in(enclosure.inputs, 3000))

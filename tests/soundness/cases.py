@@ -7,6 +7,7 @@ from scipy import sparse
 
 import pyomo_fov as fov
 from pyomo_fov import steps
+from pyomo_fov._graph.problem import changed
 from tests.soundness.cells import TooManyCells
 from tests.soundness.draw import EDGES, Draw
 from tests.soundness.oracle import Truth, parts, worst_case
@@ -34,7 +35,7 @@ class Case:
         return f"seed {self.seed} ({self.kind}, {self.edge}, K={self.iterations})"
 
 
-def make_case(seed, unit=1.0, edge=None):
+def make_case(seed, unit=1.0, edge=None, norm=np.inf):
     """Return a problem with its exact answer. `unit` multiplies every length in it."""
     draw = Draw(seed, edge or EDGES[seed % len(EDGES)], unit)
     size = draw.pick(5, 6, 7) if draw.edge == "many inputs" else draw.pick(1, 2, 2, 3, 3, 4)
@@ -42,6 +43,7 @@ def make_case(seed, unit=1.0, edge=None):
     make = draw.pick(_network, _network, _network, _contraction, _built_in, _built_in, _built_in)
     while True:
         kind, problem, around = make(draw, size)
+        problem = changed(problem, norm=norm)
         try:
             truth = worst_case(problem, iterations, around=around, most_points=_MOST_POINTS)
             return Case(seed, kind, draw.edge, problem, truth)

@@ -3,8 +3,10 @@
 import time
 import traceback
 import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from importlib.util import find_spec
+from itertools import count
 from unittest import mock
 
 import numpy as np
@@ -47,6 +49,21 @@ def _only(*techniques, **options):
     return {"without": [name for name in TECHNIQUES if name not in techniques], **options}
 
 
+_BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"
+# Problems with an exact answer are so small that these would seldom be chosen on their merits.
+_AT_ONCE = {"second_tree._START_UP": 0.0, "second_tree._TASK_COST": 0.0}
+_URGED = {
+    "quadratic pieces": _AT_ONCE,
+    "2-norm in pieces": _AT_ONCE,
+    "focus and cases": {
+        "focus._BOXES_PER_FOCUS": 0,
+        "focus._FEW_BOXES": 0,
+        "focus._MOST_ERROR": np.inf,
+        "focus._GOOD_PROGRESS": 1.0,
+        "focus._SHARE_FOR_CASES": 0.0,
+    },
+}
+_WEIGHTS = {"focus and cases": 110, "quadratic": 15, "quadratic pieces": 15}
 WAYS = {
     "auto": {},
     "auto, no witness search": {"without": ["witness_search"]},
@@ -57,6 +74,10 @@ WAYS = {
     "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
     "quadratic": _only("affine_forms", "quadratic"),
     "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.2),
+    "quadratic pieces": _only("affine_forms", "quadratic", "splitting", time_limit=0.3),
+    "focus and cases": _only(*_BRANCHING, time_limit=0.3),
+    "2-norm": {"time_limit": 0.5},
+    "2-norm in pieces": _only("affine_forms", "changes", "splitting", "quadratic", time_limit=0.3),
     "regions": _only("affine_forms", "regions"),
     "regions in a norm": _only("affine_forms", "regions", "theory"),
     "theory": _only("theory"),
@@ -88,7 +109,11 @@ class Findings:
 
 def judge_seed(ways, seed):
     """Return `(way, the case's name, findings)` for each of the ways, or for the seed's own."""
-    urn = [way for way in WAYS for _ in range(1 if way.startswith(_BY_SOLVER) else 5)]
+    urn = [
+        way
+        for way in WAYS
+        for _ in range(1 if way.startswith(_BY_SOLVER) else _WEIGHTS.get(way, 5))
+    ]
     urn += 2 * list(OTHER_WAYS)
     ways = ways or [urn[np.random.default_rng([seed, 2]).integers(len(urn))]]
     cases = [_case_for(way, seed) for way in ways]
@@ -98,7 +123,20 @@ def judge_seed(ways, seed):
 def _case_for(way, seed):
     if way in _BY_SEED:
         return seed
-    return make_long_case(seed) if way in LONG_WAYS else make_case(seed)
+    if way in LONG_WAYS:
+        return make_long_case(seed)
+    if way == "focus and cases":
+        return next(filter(_needs_branching, map(make_case, count(seed, 10**6 + 1))))
+    return make_case(seed, norm=2 if way.startswith("2-norm") else np.inf)
+
+
+def _needs_branching(case):
+    """Say whether relaxations on the whole set leave the last K open, as far as floats can tell."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        last = fov.verify(case.problem, case.iterations, gap=1e-3, **_only(*_BRANCHING[:3]))
+    exact, upper = case.truth.norms[-1], last[case.iterations].upper
+    return 1.03 * exact + 1e-9 * case.truth.size.max() < upper < np.inf
 
 
 def judge(case, way, **options):
@@ -117,7 +155,10 @@ def judge(case, way, **options):
             elif way == "later bound":
                 _judge_later_bound(case, findings)
             else:
-                _judge_verify(case, _options(case, way) | options, findings)
+                with ExitStack() as urging:
+                    for name, value in _URGED.get(way, {}).items():
+                        urging.enter_context(mock.patch(f"pyomo_fov._search.{name}", value))
+                    _judge_verify(case, _options(case, way) | options, findings)
     except Exception:
         findings.faults.append(f"exception: {traceback.format_exc(limit=-3)}")
     findings.seconds = time.process_time() - began
@@ -127,6 +168,8 @@ def judge(case, way, **options):
 def _options(case, way):
     rng = np.random.default_rng([case.seed, 1])
     options = {"gap": rng.choice([0.3, 0.05, 0.05, 1e-3, 1e-6]), "time_limit": _WATCHDOG_SECONDS}
+    if way in _URGED:  # with a wide gap, few cases would get as far as branching
+        options["gap"] = rng.choice([0.02, 1e-3, 1e-5])
     if way == "tolerance":
         factor = rng.choice([0.5, 0.999, 1.001, 2])
         options["tolerance"] = float(np.clip(factor * case.truth.norms[-1], 0, 1e300))

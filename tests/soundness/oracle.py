@@ -154,6 +154,8 @@ def _standing_in():
 class Truth:
     """Row `k` is for `K = k + 1`. The columns are the residual's entries, then minus each.
 
+    For the 2-norm there is one column.
+
     Attributes:
         largest: The exact maximum over the whole family.
         size: The terms that an entry is summed from, to which any rounding is relative.
@@ -237,7 +239,11 @@ def _run(problem, iterations, x, chosen, most_points):
                 as_state = tuple(new) if isinstance(old, tuple) else new[0]
                 residual = x.lift(stack(parts(problem.residual(as_state, old, x, len(largest)))))
             table = residual.table[:, x.cells.vertices]
-            largest.append(np.hstack([table.max(axis=1), -table.min(axis=1)]))
-            sizes.append(np.tile(residual.size, 2))
+            if problem.norm == 2:
+                largest.append(np.sqrt((table**2).sum(axis=0)).max(keepdims=True))
+                sizes.append(residual.size.sum(keepdims=True))
+            else:
+                largest.append(np.hstack([table.max(axis=1), -table.min(axis=1)]))
+                sizes.append(np.tile(residual.size, 2))
             old = shaped(new, old)
     return Truth(np.array(largest), np.maximum.accumulate(sizes))

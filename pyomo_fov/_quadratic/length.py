@@ -1,0 +1,43 @@
+"""Bound the 2-norm of something that is read off the last stage, on the whole set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._bounds.forms import free_inputs
+from pyomo_fov._core.arrays import EPSILON
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._graph.graph import AffineMap, Graph
+from pyomo_fov._quadratic.clips import clips_of, count_clips
+from pyomo_fov._quadratic.lagrangian import Objective
+
+_MOST_CLIPS, _SECONDS_PER_CLIP_SQUARED = 1_500, 3e-6
+_TRIES, _SPELLS, _WORTHWHILE, _SETTLED = 8, 6, 0.97, 1.2
+
+
+def affordable_stages(graph: Graph, enclosure: Enclosure, seconds: float) -> int:
+    """Return through how many stages the multipliers can be found in about this time."""
+    most = min(_MOST_CLIPS, (seconds / _SECONDS_PER_CLIP_SQUARED) ** 0.5)
+    return int((graph.inputs.size + count_clips(graph, enclosure.units) <= most).sum())
+
+
+def largest_length(
+    graph: Graph, enclosure: Enclosure, reading: AffineMap, deadline: Deadline
+) -> float:
+    from pyomo_fov._quadratic.bound import bound_by_search  # Numba is slow to import
+    from pyomo_fov._quadratic.search import Search
+
+    with np.errstate(all="ignore"):
+        clips = clips_of(graph, enclosure.inputs, free_inputs(enclosure), enclosure.units, reading)
+        scale, square, start = float(np.square(clips.reading.terms).sum()), np.inf, None
+        for _ in range(_TRIES):
+            if not (0 < scale < np.inf and np.isfinite(clips.excess.radius).all()):
+                break
+            search = Search(clips, clips.excess[:0], Objective(clips.reading, True), scale, start)
+            found = bound_by_search(search, 0.0, _SPELLS, deadline).bound
+            is_stalled, square = _WORTHWHILE * square < found, min(square, found)
+            if deadline.passed or (is_stalled and square < _SETTLED * search.estimate):
+                break
+            scale, start = min(scale, abs(search.estimate)), search.start()
+    return float(np.sqrt(max(square, 0.0)) * (1 + 2 * EPSILON))
