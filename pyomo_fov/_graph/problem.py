@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -72,7 +71,7 @@ class VerificationProblem:
             raise ProblemError("parameters must be a Box or a Polyhedron")
         if self.rate is not None and not isinstance(self.rate, Rate):
             raise ProblemError("rate must be a Rate, such as Rate(factor=0.9)")
-        if not (isinstance(self.norm, numbers.Real) and self.norm in (2, np.inf)):
+        if np.ndim(self.norm) or self.norm not in (2, np.inf):
             raise ProblemError(f"norm must be 2 or inf, not {self.norm!r}")
         if self.iterations is not None:
             as_count(self.iterations, "iterations", MAX_ITERATIONS)

@@ -25,7 +25,7 @@ from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._quadratic.clips import Clips, Rows
 
 BOX, PAIR, TEST, TWIN, CHANGE, HULL, LIMIT = range(7)
-_PLACES = 2**24
+_PLACES, _ABOVE_ROUNDING = 2**24, 10
 _TEST_MARGIN, _PAIR_MARGIN = 0.02, 0.1  # by which a constraint must be violated to be added
 
 
@@ -69,13 +69,14 @@ class Products:
             np.vstack([clips.excess.terms, limits.terms]),
             np.append(clips.excess.radius, limits.radius),
         )
-        self._lengths = _lengths(self.rows.terms) + 1e-300
+        # A row that is all rounding must not be scaled up to count like the others.
+        self.lengths = _lengths(self.rows.terms) + _ABOVE_ROUNDING * self.rows.radius + 1e-140
         self._changes = _lengths(clips.excess.terms - clips.excess.terms[clips.twins])
 
     def usual(self) -> Indices:
         """Return the constraints that a search always has."""
         twins, first = self._clips.twins, self.first_clip
-        clips, limits = np.arange(first, self.size), np.arange(len(twins), len(self._lengths))
+        clips, limits = np.arange(first, self.size), np.arange(len(twins), len(self.lengths))
         now, then = clips[twins >= 0], first + twins[twins >= 0]
         return np.concatenate(
             [
@@ -134,22 +135,22 @@ class Products:
         if kind in (BOX, PAIR):
             return (1.0, (a, s)), (1.0, (b, t) if kind == PAIR else (a, -s))
         i, j = a - self.first_clip, b - self.first_clip
-        z, per_z = self.size + i, 1 / self._lengths[i]
+        z, per_z = self.size + i, 1 / self.lengths[i]
         if kind == LIMIT:
             return (1.0,), (0.0, (z, per_z))
         if kind == TEST:
             return (0.0, (a, 1.0), (b, s)), (0.0, (z, per_z))
         if kind == HULL:
             ranges = self._clips.excesses[i]
-            scale = s / np.maximum(self._lengths[i], ranges.magnitude)
+            scale = s / np.maximum(self.lengths[i], ranges.magnitude)
             end = np.where(s > 0, ranges.upper, ranges.lower)
             return (1.0, (a, s)), (scale * end, (z, -scale))
         centre, radius = self._clips.values.centre, self._clips.values.radius
-        per_c = 1 / np.maximum(radius[i], radius[j])
+        per_c = 1 / np.max([radius[i], radius[j], np.abs(centre[i] - centre[j]) + 1e-140], axis=0)
         rise = (centre[i] - centre[j]) * per_c, (a, radius[i] * per_c), (b, -radius[j] * per_c)
         if kind == TWIN:
             return rise, (0.0, (z, per_z))
-        per_change = 1 / (self._changes[i] + 1e-4 * self._lengths[i])
+        per_change = 1 / (self._changes[i] + 1e-4 * self.lengths[i])
         return rise, (0.0, (z, per_change), (self.size + j, -per_change))
 
 

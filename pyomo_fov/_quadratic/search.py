@@ -46,7 +46,7 @@ class Search:
         self.size, self.evaluations, self.estimate = products.size, 0, np.inf
         self._inputs = slice(1, products.first_clip)
         self._symbols = np.append(np.arange(products.first_clip), products.first_clip + clips.names)
-        self._per_row = 1 / (np.abs(products.rows.terms).max(axis=1) + 1e-300)
+        self._per_row = 1 / products.lengths
         self._rows, self._widths = self._packed_rows()
         self._nodes = aligned_zeros(self.size + len(self._rows))
         self._nodes[0, 0] = 1

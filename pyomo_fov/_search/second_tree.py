@@ -34,7 +34,7 @@ class _Rate:
         self._gain += amount
 
     def __float__(self) -> float:
-        return self._gain / self._cost + 1e-9
+        return float(self._gain / self._cost + 1e-9)
 
 
 class SecondTree:
