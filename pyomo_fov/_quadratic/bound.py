@@ -47,15 +47,15 @@ def bound_by_search(search: Search, goal: float, spells: int, deadline: Deadline
 
 def _proved(search: Search, goal: float, deadline: Deadline) -> tuple[float, int]:
     """Return a bound, and how many factorisations it took."""
-    count = 0
+    count, bound = 0, np.inf
     for _ in range(_SETTLINGS):
         lagrangian, excess = search.settled(), search.estimate - goal
         least = _LEAST_SPARE * max(abs(search.estimate), abs(goal))
         spare = max(least, _SPARE_OF_EXCESS * excess, -0.9 * excess)
-        bound, count = lagrangian.bound(spare), count + 1
-        if (bound < np.inf and (excess > 0 or bound <= goal)) or deadline.passed:
+        bound, count = min(bound, lagrangian.bound(spare)), count + 1
+        if bound <= (search.estimate + 2 * spare if excess > 0 else goal) or deadline.passed:
             break
     for factor in _MORE_SPARE:
-        if bound == np.inf:
-            bound, count = lagrangian.bound(factor * spare), count + 1
+        if bound > max(goal, search.estimate + 2 * factor * spare):
+            bound, count = min(bound, lagrangian.bound(factor * spare)), count + 1
     return bound, count

@@ -21,7 +21,7 @@ def overhead(graph: Graph) -> float:
 
 def batch_overhead(pieces: int) -> float:
     """What the bookkeeping for one task costs."""
-    return 5e-3 + 7e-4 * pieces
+    return 5e-3 + 1.5e-3 * pieces
 
 
 def _column_cost(graph: Graph) -> float:
@@ -41,7 +41,7 @@ def sweep_cost(graph: Graph, columns: int, boxes: int) -> float:
 
 def dual_cost(graph: Graph, steps: int) -> float:
     """For one objective and one stage."""
-    return 2 * steps * _column_cost(graph)
+    return 3 * steps * _column_cost(graph)
 
 
 def enumeration_cost(graph: Graph, stages: int, work: int) -> float:

@@ -90,7 +90,8 @@ class Scheduler:
     def _submit_pieces(self) -> bool:
         if not self._run.settings.uses("affine_forms"):
             return False
-        for lane in sorted(self._spent, key=lambda lane: self._spent[lane] / LANE_SHARES[lane]):
+        lanes = sorted(self._spent, key=lambda lane: self._spent[lane] / LANE_SHARES[lane])
+        for lane in ["earliest"] if self._second.leads else lanes:
             if not self._singles and (pieces := self._batch(lane)):
                 self._submit(lane, pieces, split_pieces, pieces)
                 return True

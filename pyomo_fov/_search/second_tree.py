@@ -13,11 +13,12 @@ from pyomo_fov._search.run import Run
 
 _START_UP = 1.5  # modelled seconds of other work, before which most runs that close have closed
 _MOST_CLIPS = 1_500
-_LEAST_SHARE, _MOST_SHARE = 0.02, 12.0  # as a multiple of the linear tree's time
+_LEAST_SHARE, _MOST_SHARE = 0.02, 16.0  # as a multiple of the linear tree's time
+_LEADING = 2.0
 _MEMORY = 6.0  # modelled seconds of a tree's own work that its rate looks back over
 _TASK_COST = 0.4
 _CLOSING = 0.3  # what closing an objective gains, besides the narrowing
-_LINEAR_NARROWING = 0.05  # it is wasted if the quadratic tree, which starts afresh, closes it
+_LINEAR_NARROWING = 0.02  # it is wasted if the quadratic tree, which starts afresh, closes it
 
 
 class _Rate:
@@ -53,8 +54,17 @@ class SecondTree:
     def earn(self, linear_cost: float) -> None:
         """Count work on the linear tree."""
         self._linear.spend(linear_cost)
-        share = float(self._own) / float(self._linear) if any(self._spent.values()) else 1.0
-        self._credit += linear_cost * min(max(share, _LEAST_SHARE), _MOST_SHARE)
+        self._credit += linear_cost * self._share
+
+    @property
+    def leads(self) -> bool:
+        """Then the linear tree does best to close what it can, and to leave the narrowing."""
+        return self._share > _LEADING
+
+    @property
+    def _share(self) -> float:
+        lead = float(self._own) / float(self._linear) if any(self._spent.values()) else 1.0
+        return min(max(lead**2, _LEAST_SHARE), _MOST_SHARE)
 
     def take(self, alone: bool = False) -> tuple[str, Piece] | None:
         """Return a lane and its piece, if this tree's turn has come."""
