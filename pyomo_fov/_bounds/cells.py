@@ -44,6 +44,7 @@ class Cells:
         self._box, self._cuts, self._is_fitted = box, 0, False
         self.run: list[InexactStage] = []
         self.peaks: list[Array] = []
+        self._moves = np.zeros((graph.state_size, 0))
         self.free = free = np.flatnonzero(box.lower < box.upper)
         self._folded: dict[AffineMap, AffineMap] = {}
         self._one = with_marks * (1 + graph.residual_size)
@@ -108,8 +109,9 @@ class Cells:
             magnitudes[layer.outputs] = values + layer.function.steepest * ranges.magnitude
             arguments.append(ranges)
         new, peaks, worst = self._mapped(stage.state), np.full(graph.objective_count, np.inf), []
+        self._moves = new - self._of(graph.state_signals)
         if measure:
-            residual = self._residual_of(stage, new, magnitudes)
+            residual = self._residual_of(stage, magnitudes)
             self._skeleton.values[1 : self._one] = residual[: max(self._one - 1, 0)]
             if graph.norm == 2:  # it is convex, so it too peaks at a vertex
                 residual = graph.norm_bound(residual)[None]
@@ -121,6 +123,15 @@ class Cells:
         self.run.append(InexactStage(magnitudes, arguments, roundings))
         self.peaks.append(peaks)
         return self._points(np.array(worst, dtype=int))
+
+    def longest_move(self, basis: Array, every: int = 1) -> float:
+        """Bound `basis @ move` in the last stage. With `every`, only guess from some vertices."""
+        moves = self._moves[:, ::every]
+        images, largest = basis @ moves, np.maximum(moves.max(axis=1), -moves.min(axis=1))
+        rounding = (len(moves) + 4) * EPSILON * np.linalg.norm(np.abs(basis) @ largest)
+        return float(
+            1.000001 * np.sqrt(np.einsum("iv,iv->v", images, images).max()) + rounding + 1e-140
+        )
 
     def mark_within(self, limits: Array) -> None:
         """Cut where the residual passes its limits, and mark the vertices that are well inside.
@@ -170,14 +181,14 @@ class Cells:
             self._folded[affine] = AffineMap(folded, np.zeros_like(folded))
         return self._folded[affine](self._signals)
 
-    def _residual_of(self, stage: Stage, new: Array, magnitudes: Array) -> Array:
+    def _residual_of(self, stage: Stage, magnitudes: Array) -> Array:
         """A residual is often a few multiples of the change in the state, which is far cheaper."""
         fit, leftover = memo(stage, factored_residual, self._graph.state_signals)
         off = leftover(magnitudes) + 2 * fit.absolute(stage.state.noise(magnitudes))
         is_close = (off <= _FIT_ROUNDINGS * stage.residual.noise(magnitudes)).all()
         if is_close and not stage.state.of_device.any() and 4 * fit.count < stage.residual.count:
             self._is_fitted = True
-            return fit(new - self._of(self._graph.state_signals))
+            return fit(self._moves)
         return self._mapped(stage.residual)
 
     def _cut_by(self, layer: Layer, noise: Array) -> Interval:

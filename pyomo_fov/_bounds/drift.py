@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +61,27 @@ class Gauge:
     noise: Array
     residual_noise: Array
 
+    def later_residuals(self, move: float, size: float, count: int) -> Array:
+        """Bound the next stages' residuals, from the lengths of the last move and state."""
+        rows = np.empty((count, len(self.gains)))
+        for row in rows:
+            sizes = np.array([1.0, size + _PAD * self.factor * move])
+            move = _PAD * self.factor * move + 4 * self.noise @ sizes
+            row[:], size = _PAD * self.gains * move + 2 * self.residual_noise @ sizes, size + move
+        return rows
+
+
+class Drift(NamedTuple):
+    """How far one stage's true values are from the computed ones.
+
+    Attributes:
+        move, size: In the gauge, how far the move is, and the length of the true old state.
+    """
+
+    residual: Array
+    move: float = np.inf
+    size: float = np.inf
+
 
 def residual_drift(
     graph: Graph,
@@ -67,8 +89,8 @@ def residual_drift(
     run: Sequence[InexactStage],
     gauge: Gauge | None,
     deadline: Deadline,
-) -> Iterator[Array]:
-    """Yield, for each stage in time, a bound on the true residual's distance from the computed one.
+) -> Iterator[Drift]:
+    """Yield the drift of each stage that there is time for.
 
     Affine forms are tighter at first, but can grow exponentially. A ball in the gauge cannot.
     """
@@ -77,25 +99,26 @@ def residual_drift(
         if deadline.passed:
             return
         of_state, drift = next(by_forms) if is_worthwhile else np.full((2, 1), np.inf)
-        if gauge is not None and k >= gauge.first:
-            if is_worthwhile:
-                radius = np.fmin(radius, _length(gauge, of_state))
-            radius, by_ball = _by_ball(graph, stage, inexact, gauge, radius)
-            is_worthwhile &= bool((drift < by_ball).any())
-            drift = np.fmin(drift, by_ball)
-        yield drift
+        if gauge is None or k < gauge.first:
+            yield Drift(drift)
+            continue
+        if is_worthwhile:
+            radius = np.fmin(radius, _length(gauge, of_state))
+        radius, by_ball = _by_ball(graph, stage, inexact, gauge, radius)
+        is_worthwhile &= bool((drift < by_ball.residual).any())
+        yield by_ball._replace(residual=np.fmin(drift, by_ball.residual))
 
 
 def _by_ball(
     graph: Graph, stage: Stage, inexact: InexactStage, gauge: Gauge, radius: float
-) -> tuple[float, Array]:
-    """Return the radius after a stage, and the drift of its residual."""
+) -> tuple[float, Drift]:
+    """Return the radius after a stage, and its drift."""
     errors = stage_rounding(stage, inexact.magnitudes, inexact.roundings)
     of_state, of_residual = np.split(errors, [graph.state_size])
     size = np.array([1.0, _length(gauge, inexact.magnitudes[graph.state_signals]) + radius])
     after = _PAD * gauge.factor * radius + _length(gauge, of_state) + 2 * gauge.noise @ size
     drift = _PAD * gauge.gains * (radius + after) + 2 * gauge.residual_noise @ size + of_residual
-    return after, np.fmin(drift, np.inf)
+    return after, Drift(np.fmin(drift, np.inf), _PAD * (radius + after), size[1])
 
 
 def _length(gauge: Gauge, sizes: Array) -> float:

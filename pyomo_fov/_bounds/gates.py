@@ -50,9 +50,9 @@ def last_to_pass(
             if (drift := next(drifts, None)) is None or cells.count > _MOST_VERTICES:
                 raise OutOfRoom
             if stage % every == 0:
-                least = -np.minimum(*np.split(cells.peaks[-1], 2)) - drift
+                least = -np.minimum(*np.split(cells.peaks[-1], 2)) - drift.residual
                 limits = gate(np.fmax(least, 0.0))
-                cells.mark_within(np.where(limits < np.inf, limits - drift, np.inf))
+                cells.mark_within(np.where(limits < np.inf, limits - drift.residual, np.inf))
                 if not cells.unmarked.size:
                     return stage, cells.unmarked
         return math.inf, cells.unmarked[:, :: max(1, cells.unmarked.shape[1] // _POINTS_RETURNED)]

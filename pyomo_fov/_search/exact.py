@@ -23,9 +23,11 @@ def enumerate_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findi
     graph = shared.graph
     stages, components = np.divmod(piece.objectives, graph.objective_count)
     wanted = range(stages[0], stages[-1] + 1)
+    targets = np.full(wanted.stop, np.inf)
+    targets[stages] = knowledge.targets[stages]
     most = _VERTICES_TO_OVERRUN * ENUMERATION_VERTICES
     found = enumerate_regions(
-        graph, piece.box, wanted, most, Deadline(knowledge.seconds), shared.gauge
+        graph, piece.box, wanted, most, Deadline(knowledge.seconds), shared.gauge, targets
     )
     cost = enumeration_cost(graph, len(found.points), found.work)
     findings = Findings("regions", points=found.points, cost=cost)

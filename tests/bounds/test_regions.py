@@ -6,10 +6,14 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._bounds import cells
+from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.regions import enumerate_regions
 from pyomo_fov._bounds.skeleton import DegenerateCut, Skeleton, cube_corners
 from pyomo_fov._core.deadline import NEVER
+from pyomo_fov._core.domain import Domain
+from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.simulate import residual_norms
+from pyomo_fov._theory.theory import Theory
 from tests.bounds.problems import points_in, random_problem, residuals, traced
 
 
@@ -74,3 +78,17 @@ def test_rounding_stays_small_where_the_step_never_expands():
     grid = np.max([problem.run([-3, speed], 70)[1] for speed in np.linspace(0.9, 1, 101)], axis=0)
     assert (grid <= [c.upper for c in result]).all()
     assert (result[70].closed, result[70].method) == (True, "regions")
+
+
+def test_cells_that_leave_early_are_still_bounded_later():
+    family = fov.mpc([[1, 0.5], [0, 1]], [0.125, 0.5], 1, 0.5, 6, -1, 1)
+    recording = Recording(fov.admm(family, fov.Box([-4, -2], [4, 2])))
+    graph, domain = recording.graph(30), Domain.of_box(recording.opening.inputs)
+    gauge = Theory(recording, domain, 30, 30, None, NEVER).gauge
+    box = Interval(domain.region.lower, domain.region.upper)
+    exact = regions.enumerate_regions(graph, box, range(30), np.inf, NEVER, gauge)
+    targets = np.maximum(exact.bounds.max(axis=1), 0.1)
+    early = regions.enumerate_regions(graph, box, range(30), np.inf, NEVER, gauge, targets)
+    assert early.work < exact.work / 2
+    assert (exact.bounds <= early.bounds + 1e-8).all()
+    assert (early.bounds.max(axis=1) <= targets + 1e-8).all()

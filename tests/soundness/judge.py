@@ -53,6 +53,7 @@ _BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "shrinking",
 # Problems with an exact answer are so small that these would seldom be chosen on their merits.
 _AT_ONCE = {"second_tree._START_UP": 0.0, "second_tree._TASK_COST": 0.0}
 _URGED = {
+    "regions in a norm": {"regions._VERTICES_TO_LEAVE": 0},
     "quadratic pieces": _AT_ONCE,
     "2-norm in pieces": _AT_ONCE,
     "focus and cases": {
@@ -157,7 +158,7 @@ def judge(case, way, **options):
             else:
                 with ExitStack() as urging:
                     for name, value in _URGED.get(way, {}).items():
-                        urging.enter_context(mock.patch(f"pyomo_fov._search.{name}", value))
+                        urging.enter_context(mock.patch(_home_of(name), value))
                     _judge_verify(case, _options(case, way) | options, findings)
     except Exception:
         findings.faults.append(f"exception: {traceback.format_exc(limit=-3)}")
@@ -165,10 +166,16 @@ def judge(case, way, **options):
     return findings
 
 
+def _home_of(name):
+    return f"pyomo_fov.{'_bounds' if name.startswith('regions') else '_search'}.{name}"
+
+
 def _options(case, way):
     rng = np.random.default_rng([case.seed, 1])
     options = {"gap": rng.choice([0.3, 0.05, 0.05, 1e-3, 1e-6]), "time_limit": _WATCHDOG_SECONDS}
-    if way in _URGED:  # with a wide gap, few cases would get as far as branching
+    if (
+        way in _URGED and "regions" not in way
+    ):  # with a wide gap, few cases would get as far as branching
         options["gap"] = rng.choice([0.02, 1e-3, 1e-5])
     if way == "tolerance":
         factor = rng.choice([0.5, 0.999, 1.001, 2])
