@@ -6,14 +6,15 @@ Numba. There is no fast-math, so both give the same bits and every rounding marg
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from functools import update_wrapper
 from typing import Any
 
 import numpy as np
 
-_SECONDS_TO_INTERPRET = 0.12  # for each kernel; about what loading it from Numba's cache takes
-_SECONDS_PER_STEP = 3e-7
+_SECONDS_FOR_ALL, _SECONDS_FOR_ONE = 0.3, 0.02  # of interpreting; Numba takes longer to load
+_SECONDS_PER_STEP = 4e-7
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -32,15 +33,37 @@ class Kernel:
     Call it with a guess at its number of innermost steps, and then its arguments.
     """
 
+    _seconds_of_all = 0.0
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._compiled, self._seconds = function, None, 0.0
+        self._function, self._seconds = function, 0.0
+        self._compiled: Callable[..., Any] | None = None
         update_wrapper(self, function)
 
     def __call__(self, steps: float, *arguments: Any) -> Any:
         if self._compiled is None:
-            self._seconds += _SECONDS_PER_STEP * steps
-            if self._seconds < _SECONDS_TO_INTERPRET:
+            expected, began = _SECONDS_PER_STEP * steps, time.perf_counter()
+            is_brief = self._seconds + expected < _SECONDS_FOR_ONE
+            if is_brief or Kernel._seconds_of_all + expected < _SECONDS_FOR_ALL:
                 with np.errstate(all="ignore"):
-                    return self._function(*arguments)
-            self._compiled = compiled(self._function)
-        return self._compiled(*arguments)  # type: ignore[misc]
+                    result = self._function(*arguments)
+                self._seconds += (spent := time.perf_counter() - began)
+                Kernel._seconds_of_all += spent
+                return result
+            self._compiled, Kernel._seconds_of_all = compiled(self._function), np.inf
+        return self._compiled(*arguments)
+
+
+def are_in_use() -> bool:
+    """Say whether this process has found compiled kernels worth the wait."""
+    return Kernel._seconds_of_all == np.inf
+
+
+def start_using() -> None:
+    """Load Numba now, so that no task has to wait for it."""
+    Kernel._seconds_of_all = np.inf
+    compiled(_nothing)()
+
+
+def _nothing() -> None:
+    pass

@@ -27,6 +27,8 @@ from pyomo_fov._workers.pool import Lost, Pool
 
 _BATCH_COST = 0.12
 _BATCH_PER_OVERHEAD = 6
+_PLENTY = 40
+_ALONE_SECONDS = 2.5  # starting the workers takes about as long, and slows this process down
 _BETWEEN_RECORDS = 0.25
 _FIRST_WITNESS_SEARCH = 1.0
 _FIRST_CLIMB, _CLIMB_PAUSE = 2.0, 3.0
@@ -38,7 +40,7 @@ _ONE_PIECE_TASKS = {"enumerate": enumerate_piece, "solve": solve_piece}
 def refine(run: Run) -> None:
     """Work on the open brackets until they close, the time is up, or nothing more can help."""
     shared = Shared(run.graph, run.settings, run.theory.gauge if run.theory else None)
-    with Pool(run.settings.workers, run.executor, shared, run.warn) as pool:
+    with Pool(run.settings.workers, run.executor, shared, run.warn, _ALONE_SECONDS) as pool:
         Scheduler(run, pool).work()
 
 
@@ -89,6 +91,9 @@ class Scheduler:
 
     def _submit_pieces(self) -> bool:
         if not self._run.settings.uses("affine_forms"):
+            return False
+        # A small batch costs nearly as much as a full one, so scarce pieces wait for company.
+        if self._pool.pending >= self._pool.workers and len(self._frontier) < _PLENTY:
             return False
         lanes = sorted(self._spent, key=lambda lane: self._spent[lane] / LANE_SHARES[lane])
         for lane in ["earliest"] if self._second.leads else lanes:

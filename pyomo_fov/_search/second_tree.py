@@ -11,7 +11,7 @@ from pyomo_fov._search.frontier import LANE_SHARES, Frontier
 from pyomo_fov._search.pieces import FEW_INPUTS, Findings, Piece
 from pyomo_fov._search.run import Run
 
-_START_UP = 1.5  # modelled seconds of other work, before which most runs that close have closed
+_START_UP = 3.0  # modelled seconds of other work, before which most runs that close have closed
 _MOST_CLIPS = 1_500
 _LEAST_SHARE, _MOST_SHARE = 0.02, 16.0  # as a multiple of the linear tree's time
 _LEADING = 2.0

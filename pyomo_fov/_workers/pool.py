@@ -17,6 +17,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from pyomo_fov._core import compiled
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._workers.workers import Workers
@@ -61,6 +62,9 @@ class Pool:
     A worker keeps its copy of `shared` between tasks. Neither `shared` nor a task's arguments may
     be changed by the caller while the task is out.
 
+    Args:
+        delay: Seconds for which tasks run in this process before workers of our own are started.
+
     Attributes:
         workers: How many tasks are expected to run at once.
     """
@@ -71,6 +75,7 @@ class Pool:
         executor: Executor | None,
         shared: Any,
         warn: Callable[[str], None] = lambda _: None,
+        delay: float = 0.0,
     ) -> None:
         # A Dask client has futures of its own kind, but offers an executor.
         self._executor: Any = getattr(executor, "get_executor", lambda: executor)()
@@ -80,16 +85,23 @@ class Pool:
         self._shared, self._name, self._warn = shared, uuid.uuid4().hex, warn
         self._pickled = pickle.dumps(shared) if executor is not None or workers > 1 else b""
         self._own: Workers | None = None
+        self._wanted, self._delay = self.workers, Deadline(delay)
         self._out: dict[Future[Any], _Task] = {}
         self._done: SimpleQueue[Future[Any]] = SimpleQueue()
 
     def __enter__(self) -> Pool:
-        if self._executor is None and self.workers > 1:
-            self._start_own()
+        if self._executor is None:
+            self.workers = 1
+        self._start_if_due()
         return self
 
+    def _start_if_due(self) -> None:
+        if self._executor is None and self._wanted > 1 and self._delay.passed:
+            self.workers = self._wanted
+            self._start_own()
+
     def _start_own(self) -> None:
-        prepare = partial(_prepare, self._name, self._pickled)
+        prepare = partial(_prepare, self._name, self._pickled, compiled.are_in_use())
         self._executor = self._own = Workers(self.workers, prepare)
 
     def __exit__(self, *_: object) -> None:
@@ -112,6 +124,7 @@ class Pool:
         return self.pending < self.workers + spare
 
     def submit(self, key: Any, function: Callable[..., Any], *args: Any) -> None:
+        self._start_if_due()
         self._send(_Task(key, (function, args)))
 
     def collect(self, timeout: float | None = None) -> list[tuple[Any, Any]]:
@@ -216,7 +229,9 @@ def _work(pool: str, pickled_shared: bytes | None, call: bytes) -> Any:
     return outcome
 
 
-def _prepare(pool: str, pickled_shared: bytes) -> None:
+def _prepare(pool: str, pickled_shared: bytes, needs_kernels: bool) -> None:
+    if needs_kernels:
+        compiled.start_using()
     _remember(pool, pickled_shared)
 
 

@@ -20,7 +20,7 @@ def test_both_ways_give_the_same_brackets(monkeypatch):
 
     interpreted = brackets(lambda kernel, _, *values: kernel._function(*values))
     monkeypatch.undo()
-    monkeypatch.setattr(compiled, "_SECONDS_TO_INTERPRET", 0)
+    monkeypatch.setattr(compiled, "_SECONDS_PER_STEP", 1e9)
     assert brackets(compiled.Kernel.__call__) == interpreted
 
 

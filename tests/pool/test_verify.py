@@ -8,7 +8,8 @@ import pytest
 from tests.pool.tasks import Sabotaged, fail, split_many_times
 
 
-def test_own_workers():
+def test_own_workers(monkeypatch):
+    monkeypatch.setattr("pyomo_fov._search.scheduler._ALONE_SECONDS", 0)
     findings = split_many_times(workers=2)
     assert findings.faults + findings.weaknesses == []
     assert findings.result.closed
