@@ -12,7 +12,7 @@ import pyomo.environ  # noqa: F401 - so that no run's time includes loading it
 import pyomo_fov as fov
 
 ABLATED = ["witness_search", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"]
-ABLATED += ["regions", "theory", "obbt", "milp"]
+ABLATED += ["quadratic", "regions", "theory", "obbt", "milp"]
 
 
 def closed_through(result):

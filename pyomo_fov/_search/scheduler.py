@@ -28,7 +28,7 @@ from pyomo_fov._workers.pool import Lost, Pool
 _BATCH_COST = 0.12
 _BATCH_PER_OVERHEAD = 6
 _PLENTY = 40
-_ALONE_SECONDS = 2.5  # starting the workers takes about as long, and slows this process down
+_ALONE_SECONDS = 3.5  # a shorter run loses more by starting the workers than they gain it
 _BETWEEN_RECORDS = 0.25
 _FIRST_WITNESS_SEARCH = 1.0
 _FIRST_CLIMB, _CLIMB_PAUSE = 2.0, 3.0
@@ -40,7 +40,8 @@ _ONE_PIECE_TASKS = {"enumerate": enumerate_piece, "solve": solve_piece}
 def refine(run: Run) -> None:
     """Work on the open brackets until they close, the time is up, or nothing more can help."""
     shared = Shared(run.graph, run.settings, run.theory.gauge if run.theory else None)
-    with Pool(run.settings.workers, run.executor, shared, run.warn, _ALONE_SECONDS) as pool:
+    delay = max(_ALONE_SECONDS - run.deadline.elapsed, 0.0)
+    with Pool(run.settings.workers, run.executor, shared, run.warn, delay) as pool:
         Scheduler(run, pool).work()
 
 
