@@ -8,7 +8,7 @@ from scipy import sparse
 import pyomo_fov as fov
 from pyomo_fov import steps
 from pyomo_fov._graph.problem import changed
-from tests.soundness.cells import TooManyCells
+from tests.soundness.cells import EmptySet, TooManyCells
 from tests.soundness.draw import EDGES, Draw
 from tests.soundness.oracle import Truth, parts, worst_case
 
@@ -47,6 +47,8 @@ def make_case(seed, unit=1.0, edge=None, norm=np.inf):
         try:
             truth = worst_case(problem, iterations, around=around, most_points=_MOST_POINTS)
             return Case(seed, kind, draw.edge, problem, truth)
+        except EmptySet:
+            continue
         except TooManyCells:  # one iteration was already too much for the exact answer
             size = max(size - 1, 1)
 

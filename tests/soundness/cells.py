@@ -14,6 +14,10 @@ class TooManyCells(Exception):
     pass
 
 
+class EmptySet(Exception):
+    """In extended precision, the rounded rows of a thin set can leave no point."""
+
+
 class Cells:
     """Starts as a box. Every later point lies between two earlier ones of the same cell.
 
@@ -67,7 +71,8 @@ class Cells:
                 return
             heights = -heights
         low, face, _ = self._cut(cell, heights, made)
-        assert face, "the set is empty"
+        if not face:
+            raise EmptySet
         self._commit([face if equal else low | face], made, heights)
 
     def _cut(self, cell, heights, made):

@@ -64,7 +64,7 @@ _URGED = {
         "focus._SHARE_FOR_CASES": 0.0,
     },
 }
-_WEIGHTS = {"focus and cases": 210, "quadratic": 15, "quadratic pieces": 15}
+_WEIGHTS = {"focus and cases": 140, "quadratic": 15, "quadratic pieces": 15}
 WAYS = {
     "auto": {},
     "auto, no witness search": {"without": ["witness_search"]},
