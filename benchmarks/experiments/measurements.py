@@ -20,7 +20,7 @@ Records: TypeAlias = dict[tuple[str, str], Record]  # by instance and kind
 
 COMPARED = ("lasso-15x20-ista", "flow-pdhg", "quadcopter-rho1")  # under all three strategies
 _PEP_GRID = (1, 2, 3, 5, 7, 10, 13, 16, 20, 25, 30, 35, 40, 50, 60, 70)
-_PEP_GROWTH = 5  # an SDP's time grows with about this power of K
+_PEP_GROWTH = 4  # an SDP's time grows with about this power of K
 
 
 class Task(NamedTuple):

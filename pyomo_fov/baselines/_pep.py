@@ -32,6 +32,8 @@ _CLARABEL = {
     "static_regularization_constant": 1e-7,  # at its default, most of these fail from K = 7 on
     "max_threads": 1,
 }
+_SCS = {"eps_abs": 1e-7, "eps_rel": 1e-5, "max_iters": 10**6}
+_LAST_FOR_CLARABEL = 10  # its time grows with the fifth power of K, and it fails soon after
 _ACCURACY = 1e-2  # of the squared residual, for a result to count as solved
 
 
@@ -72,7 +74,7 @@ def pep(
     if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
         raise ProblemError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
     program, unit = _program(method, iteration)
-    status, squared = _solve(program, deadline)
+    status, squared = _solve(program, iteration, deadline)
     bound = scaled = None
     if status == "solved":
         bound = radius * unit * math.sqrt(squared)
@@ -116,16 +118,21 @@ def _program(method: Method, iteration: int) -> tuple[Any, float]:
     return _programs.admm(iteration, mu / rho, L / rho, sigma / rho, general, rho), 1.0
 
 
-def _solve(program: Any, deadline: Deadline) -> tuple[PepStatus, float]:
+def _solve(program: Any, iteration: int, deadline: Deadline) -> tuple[PepStatus, float]:
     import cvxpy
 
+    options = {"solver": "CLARABEL", "time_limit": deadline.remaining, **_CLARABEL}
+    if iteration > _LAST_FOR_CLARABEL:
+        options = {
+            "solver": "SCS",
+            "time_limit_secs": np.clip(deadline.remaining, 1e-3, 1e9),
+            **_SCS,
+        }
     # Both libraries complain about inaccuracy, which the status reports.
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         try:
-            dual = program.solve(
-                verbose=0, solver="CLARABEL", time_limit=deadline.remaining, **_CLARABEL
-            )
+            dual = program.solve(verbose=0, **options)
         except cvxpy.SolverError:
             return "time_limit" if deadline.passed else "failed", math.nan
     solved = program.wrapper.prob

@@ -16,7 +16,7 @@ def test_the_sample_maximum_approaches_a_known_worst_case():
     assert 0.99 < shares[0] < 1
 
 
-@pytest.mark.parametrize("iteration", [1, 4, 7])
+@pytest.mark.parametrize("iteration", [1, 4, 7, 12])
 def test_pep_matches_the_tight_rate_of_the_proximal_point_method(iteration):
     """With no curvature ISTA is that method, whose worst subgradient is R / (step K)."""
     family = fov.lasso(np.diag([1.0, 0.0]), 0.1)
