@@ -13,14 +13,18 @@ import numpy as np
 from pyomo_fov._core.arrays import as_count, as_matrix, as_number, as_vector
 from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._graph.expression import is_traced
+from pyomo_fov._graph.expression import is_traced, unwrapped
 from pyomo_fov._graph.operations import Vector, piecewise_linear, solve, stack
 
 __all__ = [
     "gradient",
     "halpern",
+    "max_entry",
+    "min_entry",
     "momentum",
     "project_affine",
+    "project_l1_ball",
+    "project_simplex",
     "prox_elastic_net",
     "prox_hinge",
     "prox_huber",
@@ -88,6 +92,38 @@ def project_affine(v: Vector, A: Any, b: Vector) -> Vector:
     return _solve_on_subspace(np.eye(len(v)), v, A, b, "project_affine")
 
 
+def project_simplex(v: Vector, total: Vector = 1.0) -> Vector:
+    """Return the point nearest to `v` with `z >= 0` and `sum(z) = total`, for a `total >= 0`."""
+    v = stack(v)
+    return np.maximum(v - _water_level(v, _size(total, "project_simplex's total")), 0)
+
+
+def project_l1_ball(v: Vector, radius: Vector = 1.0) -> Vector:
+    """Return the point nearest to `v` with `sum(abs(z)) <= radius`, for a `radius >= 0`."""
+    v = stack(v)
+    level = np.maximum(_water_level(np.abs(v), _size(radius, "project_l1_ball's radius")), 0)
+    return v - np.clip(v, -level, level)
+
+
+def max_entry(v: Vector) -> Vector:
+    """Return the largest entry, as `np.max` does."""
+    return np.max(stack(v))
+
+
+def min_entry(v: Vector) -> Vector:
+    """Return the smallest entry, as `np.min` does."""
+    return np.min(stack(v))
+
+
+def _water_level(v: Vector, total: Vector) -> Vector:
+    """Return the level above which the entries stand by `total` in all."""
+    return np.max((np.cumsum(np.sort(v)[::-1]) - total) / np.arange(1, len(v) + 1))
+
+
+def _size(value: Vector, field: str) -> Vector:
+    return _vector(value, field, 1) if is_traced(value) else as_number(value, field)
+
+
 def prox_huber(v: Vector, weight: float, *, delta: float = 1.0) -> Vector:
     """Return the prox of `weight` times the Huber loss, which is `z^2/2` up to `|z| = delta`."""
     delta = _weight(delta, "prox_huber's delta")
@@ -118,7 +154,7 @@ def _solve_on_subspace(M: Any, rhs: Vector, A: Any, b: Vector, name: str) -> Vec
 
 
 def _constant(value: Any, field: str) -> Any:
-    if is_traced(value):
+    if is_traced(value := unwrapped(value)):
         raise NonlinearError(f"{field} must be a constant, not depend on the state or on x")
     return value
 

@@ -1,285 +1,304 @@
-"""The stand-in for a vector that records what a step function does to it."""
+"""The stand-in for an array that records what a step function does to it.
+
+This file has its memory: shapes, views and assignment. `numpy_calls` has its arithmetic.
+"""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from pyomo_fov._core.arrays import as_array
-from pyomo_fov._core.errors import NonlinearError, ProblemError
-from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._graph.constants import Matrix
-from pyomo_fov._graph.program import Kind, Operation
+from pyomo_fov._core.arrays import Array, Indices, as_array
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._graph.program import Kind
+from pyomo_fov._graph.refusals import calling_module, refuse, refuse_compiled, refusing
+from pyomo_fov._graph.tape import Tape
 
-_MATRIX = "a matrix in the step"
-
-
-class Tape:
-    """The operations of one iteration so far."""
-
-    def __init__(self) -> None:
-        self.operations: list[Operation] = []
-
-    def record(
-        self,
-        kind: Kind,
-        size: int,
-        *arguments: Expression,
-        constant: Any = None,
-        scalar: bool = False,
-    ) -> Expression:
-        places = tuple(argument.place for argument in arguments)
-        self.operations.append(Operation(kind, size, places, constant))
-        return Expression(self, len(self.operations) - 1, scalar)
-
-    def lift(self, value: Any, field: str = "a constant in the step") -> Expression:
-        """Return a constant or an expression of this iteration as an expression."""
-        if isinstance(value, Expression):
-            if value.tape is not self:
-                raise ProblemError(
-                    "step uses a value kept from another iteration; carry it in the state instead"
-                )
-            return value
-        if is_traced(value):
-            return concatenate(self, np.atleast_1d(value) if hasattr(value, "ndim") else value)
-        constant = as_array(value, field, infinite=True)
-        if constant.ndim > 1:
-            raise ProblemError(f"{field} must be a vector, but has shape {constant.shape}")
-        column = constant.reshape(-1, 1)
-        return self.record("constant", len(column), constant=column, scalar=constant.ndim == 0)
+_VIEWS = ("reshape", "ravel", "transpose", "squeeze", "swapaxes", "diagonal", "view")
+_LIKE_FUNCTIONS = ("sum", "mean", "dot", "cumsum", "trace", "max", "min", "take", "repeat")
 
 
-def _refuse(operation: str) -> Callable[..., NoReturn]:
-    def refuse(*_: object, **__: object) -> NoReturn:
-        raise NonlinearError(
-            f"{operation} cannot be verified: it is not an affine operation on the state. Use "
-            "+ - * / @ with constants, slices, stack, solve, relu, clip, soft_threshold "
-            "or piecewise_linear"
-        )
-
-    return refuse
-
-
-class Expression:
-    """The vector at a place on the tape."""
+class Traced(NDArrayOperatorsMixin):
+    """Anything that depends on the state or on `x`, and that NumPy must hand back to us."""
 
     __array_priority__ = 1000
     __hash__ = object.__hash__
+    tape: Tape
 
-    def __init__(self, tape: Tape, place: int, scalar: bool = False) -> None:
-        self.tape, self.place, self.scalar = tape, place, scalar
-        self._shares_memory = False  # as a plain array would, with a slice or with its base
+    def expression(self) -> Expression:
+        raise NotImplementedError
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        from pyomo_fov._graph.numpy_calls import call_ufunc  # it builds on this file
+
+        return call_ufunc(self.tape, ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        from pyomo_fov._graph.numpy_calls import call_function
+
+        return call_function(self.tape, function, args, options)
+
+    def __bool__(self) -> bool:
+        return bool(self.plain("branching on the state (if, and, or, max, min)"))
+
+    def __float__(self) -> float:
+        if calling_module().startswith("scipy.") and self.expression().known is None:
+            refuse_compiled()
+        return float(self.plain("converting to a number (float, int, math.*)").item())
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def plain(self, wanted_for: str) -> Array:
+        """Return the numbers, if this depends on nothing after all."""
+        known = self.expression().known
+        return refuse(wanted_for) if known is None else known
+
+    __round__ = refusing("round")
+    __index__ = refusing("using a traced value as a whole number")
+
+
+@dataclass
+class _Memory:
+    """The flat vector that an array and its views share. It may be computed only when needed."""
+
+    source: int | Callable[[], int]
 
     @property
-    def size(self) -> int:
-        return self.tape.operations[self.place].size
+    def place(self) -> int:
+        if callable(self.source):
+            self.source = self.source()
+        return self.source
+
+
+class Expression(Traced):
+    """`index` has the array's shape, and says where each entry stands in its memory."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, tape: Tape, source: int | Callable[[], int], shape: tuple[int, ...]) -> None:
+        self.tape, self._memory = tape, _Memory(source)
+        self._index = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+
+    def expression(self) -> Expression:
+        return self
+
+    @property
+    def place(self) -> int:
+        """Where the entries stand on the tape now, row by row."""
+        return self.tape.pick(self._memory.place, self._index.flatten())
+
+    @property
+    def is_pending(self) -> bool:
+        return callable(self._memory.source)
+
+    @property
+    def known(self) -> Array | None:
+        """The numbers, if they depend on neither the iterate nor `x`."""
+        values = None if self.is_pending else self.tape.known(self._memory.place)
+        if values is None or np.isnan(values := values[self._index]).any():
+            return None
+        return np.array(values)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return () if self.scalar else (self.size,)
+        return self._index.shape
+
+    @property
+    def size(self) -> int:
+        return self._index.size
 
     @property
     def ndim(self) -> int:
-        return len(self.shape)
+        return self._index.ndim
 
     @property
     def T(self) -> Expression:
+        return self.rearranged(np.transpose)
+
+    @property
+    def real(self) -> Expression:
         return self
 
     def __len__(self) -> int:
-        return self.size
+        return len(self._index) if self.ndim else 1
 
     def __iter__(self) -> Iterator[Expression]:
-        return (self[i] for i in range(self.size))
+        return (self[i] for i in range(len(self))) if self.ndim else iter([self])
 
     def __repr__(self) -> str:
-        return f"<traced vector of {self.size}>"
+        return f"<traced array of shape {self.shape}>"
 
-    def copy(self) -> Expression:
-        return Expression(self.tape, self.place, self.scalar)
+    def copy(self, order: str = "C") -> Expression:
+        return Expression(self.tape, self.place, self.shape)
+
+    __copy__ = copy
+
+    def __deepcopy__(self, memo: Any) -> Expression:
+        return self.copy()
+
+    def rearranged(self, how: Callable[[Indices], Any]) -> Any:
+        """Do to the entries what `how` does to an array. It is a view where NumPy's would be."""
+        found = how(self._index)
+        if isinstance(found, list | tuple):
+            return [self.rearranged(lambda _, part=part: part) for part in found]  # type: ignore[misc]
+        result = Expression(self.tape, 0, ())
+        result._index = np.asarray(found)
+        is_view = np.may_share_memory(found, self._index)
+        result._memory = self._memory if is_view else _Memory(self._memory.place)
+        return result
 
     def __getitem__(self, index: Any) -> Expression:
         if is_traced(index):
-            _refuse("indexing by the state")()
-        everything = np.arange(self.size)
-        try:
-            rows = everything[index]
+            refuse("indexing by the state")
+        try:  # a number can be indexed like a vector of one
+            as_vector = not self.ndim and isinstance(index, int | slice)
+            return self.rearranged(lambda at: (at.reshape(1) if as_vector else at)[index])  # type: ignore[no-any-return]
         except IndexError as error:
-            raise ProblemError(f"bad index into a vector of {self.size}: {error}") from None
-        if rows.ndim > 1:
-            raise ProblemError(f"indexing must give a vector, but gives shape {rows.shape}")
-        flat = np.atleast_1d(rows)
-        part = self.tape.record("pick", len(flat), self, constant=flat, scalar=rows.ndim == 0)
-        if np.may_share_memory(rows, everything):
-            self._shares_memory = part._shares_memory = True
-        return part
+            raise ProblemError(f"bad index into an array of shape {self.shape}: {error}") from None
 
-    def __add__(self, other: Any) -> Expression:
-        return self._summed("add", other)
-
-    __radd__ = __add__
-
-    def __sub__(self, other: Any) -> Expression:
-        return self._summed("subtract", other)
-
-    def __rsub__(self, other: Any) -> Expression:
-        return self.tape.lift(other) - self
-
-    def _summed(self, kind: Kind, other: Any) -> Expression:
-        other = self.tape.lift(other)
-        size = _common_size("add", self.size, other.size)
-        return self.tape.record(kind, size, self, other, scalar=self.scalar and other.scalar)
-
-    def __neg__(self) -> Expression:
-        return self.tape.record("negate", self.size, self, scalar=self.scalar)
-
-    __pos__ = copy
-
-    def __mul__(self, other: Any) -> Expression:
-        return self._scaled("multiply", other, "multiplying two traced values (*)")
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, other: Any) -> Expression:
-        return self._scaled("divide", other, "dividing by a traced value (/)")
-
-    def _scaled(self, kind: Kind, other: Any, nonlinear: str) -> Expression:
-        if is_traced(other):
-            _refuse(nonlinear)()
-        factor = as_array(other, "a factor in the step")
-        if factor.ndim > 1:
-            raise ProblemError("* and / work entry by entry; multiply by a matrix with @")
-        if kind == "divide" and not factor.all():
-            raise ProblemError("step divides by zero")
-        size = _common_size("multiply", self.size, factor.size)
-        scalar = self.scalar and factor.ndim == 0
-        return self.tape.record(kind, size, self, constant=factor.reshape(-1, 1), scalar=scalar)
-
-    def __rmatmul__(self, other: Any) -> Expression:
-        matrix = Matrix.of(_constant(other), _MATRIX)
-        if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != self.size:
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if is_traced(index):
+            self[...] = np.where(index, value, self) if np.ndim(value) == 0 else self[index]
+            return
+        new, old = lift(self.tape, value), self._memory.place
+        size, positions = self.tape.size(old), np.zeros(self.shape, dtype=int) - 1
+        try:
+            offsets = size + np.arange(new.size).reshape(new.shape)
+            positions[index] = offsets.item() if new.size == 1 else offsets
+        except (IndexError, ValueError) as error:
             raise ProblemError(
-                f"step multiplies a matrix of shape {matrix.shape} with a vector of {self.size}"
-            )
-        is_row = len(matrix.shape) == 1
-        size = 1 if is_row else matrix.shape[0]
-        check_limit("the size of a vector in the step", size, MAX_DIMENSION)
-        return self.tape.record("product", size, self, constant=matrix, scalar=is_row)
-
-    def __matmul__(self, other: Any) -> Expression:
-        matrix = other if sparse.issparse(other) else as_array(_constant(other), _MATRIX)
-        return self.__rmatmul__(matrix.T)
-
-    dot = __matmul__
-
-    def sum(self, axis: int | None = None) -> Expression:
-        return self.__rmatmul__(np.ones(self.size))
-
-    def mean(self, axis: int | None = None) -> Expression:
-        return self.sum() / self.size
-
-    def _become(self, value: Expression) -> Expression:
-        """Update in place, so that every other name for this vector sees it, as with an array."""
-        if self.scalar:
-            return value
-        if self._shares_memory:
-            raise ProblemError(
-                "step updates a slice, or a vector that was sliced, in place; write v = v + ... "
-                "instead of v += ..."
-            )
-        self.place = value.place
-        return self
-
-    def __iadd__(self, other: Any) -> Expression:
-        return self._become(self + other)
-
-    def __isub__(self, other: Any) -> Expression:
-        return self._become(self - other)
-
-    def __imul__(self, other: Any) -> Expression:
-        return self._become(self * other)
-
-    def __itruediv__(self, other: Any) -> Expression:
-        return self._become(self / other)
-
-    def __imatmul__(self, other: Any) -> Expression:
-        return self._become(self @ other)
-
-    __setitem__ = _refuse("assigning to entries (z[i] = ...)")
-    __rtruediv__ = _refuse("dividing by a traced value (/)")
-    __pow__ = __rpow__ = _refuse("a power (**)")
-    __floordiv__ = __rfloordiv__ = _refuse("floor division (//)")
-    __mod__ = __rmod__ = _refuse("a remainder (%)")
-    __abs__ = _refuse("abs")
-    __round__ = _refuse("round")
-    __bool__ = _refuse("branching on the state (if, and, or)")
-    __float__ = __int__ = __index__ = _refuse("converting to a number (float, int, math.*)")
-    __lt__ = __le__ = __gt__ = __ge__ = _refuse("a comparison (<, >, max, min)")
-    __eq__ = __ne__ = _refuse("a comparison (==, !=)")
+                f"bad assignment to an array of shape {self.shape}: {error}"
+            ) from None
+        entries = np.arange(size)
+        entries[self._index[positions >= 0]] = positions[positions >= 0]
+        if (entries >= size).all():
+            self._memory.source = self.tape.pick(new.place, entries - size)
+        else:
+            self._memory.source = self.tape.pick(self.tape.join([old, new.place]), entries)
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and callable(getattr(np.ndarray, name, None)):
-            return _refuse(f"the array method .{name}()")
-        raise AttributeError(f"a traced vector has no attribute {name!r}")
+        if name.startswith("_") or not callable(getattr(np.ndarray, name, None)):
+            raise AttributeError(f"a traced array has no attribute {name!r}")
+        if name in (*_VIEWS, "flatten"):
+            return lambda *a, **k: self.rearranged(lambda index: getattr(index, name)(*a, **k))
+        if name in _LIKE_FUNCTIONS:
+            return partial(getattr(np, name), self)
+        return getattr(self.plain(f"the array method .{name}()"), name)
+
+    def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:
+        return np.clip(self, min, max, out=out)
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def sort(self, axis: int = -1) -> None:
+        self[...] = np.sort(self, axis)
+
+    def item(self, *index: int) -> Expression:
+        return self[index] if len(index) > 1 else self.reshape(-1)[index[0] if index else 0]  # type: ignore[no-any-return]
+
+    def tolist(self) -> Any:
+        return [each.tolist() for each in self] if self.ndim else self
+
+    def astype(self, dtype: Any, copy: bool = True) -> Expression:
+        if np.dtype(dtype) != float:
+            refuse(f"converting to {np.dtype(dtype)}", "For single precision, give error=")
+        return self.copy() if copy else self
+
+    def _in_place(self, ufunc: np.ufunc, other: Any) -> Any:
+        if not self.ndim:  # as with NumPy's numbers, which cannot change
+            return ufunc(self, other)
+        self[...] = ufunc(self, other)
+        return self
+
+    def __iadd__(self, other: Any) -> Any:
+        return self._in_place(np.add, other)
+
+    def __isub__(self, other: Any) -> Any:
+        return self._in_place(np.subtract, other)
+
+    def __imul__(self, other: Any) -> Any:
+        return self._in_place(np.multiply, other)
+
+    def __itruediv__(self, other: Any) -> Any:
+        return self._in_place(np.true_divide, other)
+
+    def __imatmul__(self, other: Any) -> Any:
+        return self._in_place(np.matmul, other)
+
+    def __matmul__(self, other: Any) -> Any:
+        return self.__array_ufunc__(np.matmul, "__call__", self, other)  # also for sparse ones
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return self.__array_ufunc__(np.matmul, "__call__", other, self)
+
+    def __rmul__(self, other: Any) -> Any:
+        is_matrix = isinstance(other, np.matrix) or type(other).__name__.endswith("_matrix")
+        return self.__rmatmul__(other) if is_matrix and self.ndim else np.multiply(other, self)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        # SciPy hands `sparse @ expression` back to us only if it sees a single object. Any other
-        # caller would take that object for one number, and `np.asarray(z).sum()` would be `z`.
-        for_scipy = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._")
-        if dtype not in (None, object) or not (self.scalar or for_scipy):
-            raise NonlinearError(
-                "a traced vector cannot become a NumPy array, as in np.asarray(z), A.dot(z) or "
-                "np.r_[z, x]. Use it as it is: write A @ z, z.copy() or fov.stack(z, x)"
-            )
-        box = np.empty((), dtype=object)
-        box[()] = self
-        return box
+        from pyomo_fov._graph.entries import as_entries
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        name = _UFUNC_METHODS.get(ufunc)
-        if "out" in options:
-            _refuse("updating a plain array in place (+=, out=)")()
-        if name is None or method != "__call__" or options:
-            return _refuse(f"numpy.{ufunc.__name__}")()
-        if inputs[0] is self:
-            return getattr(self, f"__{name}__")(*inputs[1:])
-        return getattr(self, f"__r{name}__")(inputs[0])
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if not options and len(args) == 1:
-            if function in (np.concatenate, np.hstack):
-                return concatenate(self.tape, args[0])
-            if function in (np.sum, np.mean, np.copy):
-                return getattr(self, function.__name__)()
-            if function in (np.zeros_like, np.ones_like, np.shape, np.size, np.ndim):
-                return function(np.zeros(self.shape))
-        if function is np.dot and len(args) == 2:
-            return self @ args[1] if args[0] is self else self.__rmatmul__(args[0])
-        return _refuse(f"{function.__module__}.{function.__name__}")()
+        if (known := self.known) is not None:
+            return known.astype(dtype or float)
+        caller = calling_module()
+        if caller.startswith("scipy.sparse._") and dtype in (None, object):
+            box = np.empty((), dtype=object)  # SciPy hands a product back if it sees one object
+            box[()] = self
+            return box
+        if dtype not in (None, object) or caller.startswith("scipy."):
+            refuse_compiled()
+        return as_entries(self)
 
 
-_UFUNC_METHODS: dict[np.ufunc, str] = {
-    np.add: "add",
-    np.subtract: "sub",
-    np.multiply: "mul",
-    np.true_divide: "truediv",
-    np.matmul: "matmul",
-    np.negative: "neg",
-    np.positive: "pos",
-}
+def record(
+    tape: Tape, kind: Kind, shape: tuple[int, ...], *arguments: Expression, constant: Any = None
+) -> Expression:
+    places = [argument.place for argument in arguments]
+    return Expression(tape, tape.add(kind, int(np.prod(shape)), *places, constant=constant), shape)
+
+
+def lift(tape: Tape, value: Any, field: str = "a constant in the step") -> Expression:
+    """Return a constant, or anything that holds values of this iteration, as an expression."""
+    found = find_tape(value)
+    if found is None:
+        constant = as_array(value, field, infinite=True)
+        return Expression(tape, tape.constant(constant.flatten()), constant.shape)
+    if found is not tape:
+        raise ProblemError(
+            "step uses a value kept from another iteration; carry it in the state instead"
+        )
+    if isinstance(value, np.ndarray):
+        from pyomo_fov._graph.entries import from_entries
+
+        return from_entries(tape, value)
+    if isinstance(value, Traced):
+        return value.expression()
+    parts = [lift(tape, part, field) for part in value]
+    is_regular = len({part.shape for part in parts}) == 1
+    joined = concatenate(tape, parts)
+    return joined.reshape(len(parts), *parts[0].shape) if is_regular else joined  # type: ignore[no-any-return]
+
+
+def concatenate(tape: Tape, values: Iterable[Any]) -> Expression:
+    """Lay values end to end, each row by row."""
+    place = tape.join([lift(tape, value).place for value in values])
+    return Expression(tape, place, (tape.size(place),))
 
 
 def find_tape(*values: Any) -> Tape | None:
-    """Return the tape of the first expression among the values, or inside them."""
+    """Return the tape of the first traced value among these, or inside them."""
     for value in values:
-        if isinstance(value, Expression):
+        if isinstance(value, Traced):
             return value.tape
         if isinstance(value, np.ndarray) and value.dtype == object:
-            value = list(value.flat)
+            value = value.view(np.ndarray).ravel().tolist()
         if isinstance(value, list | tuple) and (tape := find_tape(*value)):
             return tape
     return None
@@ -289,20 +308,9 @@ def is_traced(value: Any) -> bool:
     return find_tape(value) is not None
 
 
-def concatenate(tape: Tape, values: Iterable[Any]) -> Expression:
-    parts = [tape.lift(value) for value in values]
-    if len(parts) == 1:
-        return Expression(tape, parts[0].place)
-    return tape.record("join", sum(part.size for part in parts), *parts)
-
-
-def _constant(matrix: Any) -> Any:
-    if is_traced(matrix):
-        _refuse("multiplying two traced values (@)")()
-    return matrix
-
-
-def _common_size(verb: str, left: int, right: int) -> int:
-    if left != right and 1 not in (left, right):
-        raise ProblemError(f"step tries to {verb} vectors of {left} and {right} entries")
-    return right if left == 1 else left
+def unwrapped(value: Any) -> Any:
+    """Return plain numbers in place of an expression that depends on nothing."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        return type(value)(map(unwrapped, value))
+    known = value.known if isinstance(value, Expression) else None
+    return value if known is None else known

@@ -9,9 +9,11 @@ import numpy as np
 from pyomo_fov._core.arrays import as_array, as_matrix, as_number, as_vector
 from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION
+from pyomo_fov._graph.arithmetic import entrywise, solved
 from pyomo_fov._graph.constants import System
-from pyomo_fov._graph.expression import concatenate, find_tape, is_traced
+from pyomo_fov._graph.expression import concatenate, find_tape, is_traced, lift, record, unwrapped
 from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.sorting import largest_of
 
 Vector: TypeAlias = Any  # a plain array, or its traced stand-in
 
@@ -24,7 +26,7 @@ def stack(*parts: Any) -> Vector:
         raise ProblemError("stack needs at least one vector")
     if tape := find_tape(*parts):
         return concatenate(tape, parts)
-    return np.concatenate([np.atleast_1d(np.asarray(part, dtype=float)) for part in parts])
+    return np.concatenate([np.asarray(part, dtype=float).ravel() for part in parts])
 
 
 def relu(v: Vector) -> Vector:
@@ -36,36 +38,27 @@ def clip(v: Vector, lower: Any = None, upper: Any = None) -> Vector:
     """Return `min(max(v, lower), upper)`. A limit may be missing, infinite or depend on `x`."""
     lower = -np.inf if lower is None else lower
     upper = np.inf if upper is None else upper
-    tape = find_tape(v, lower, upper)
-    if tape is None:
+    v, lower, upper = unwrapped((v, lower, upper))
+    if (tape := find_tape(v, lower, upper)) is None:
         return np.minimum(np.maximum(np.asarray(v, dtype=float), lower), upper)
-    parts = tape.lift(v), tape.lift(lower, "clip's lower"), tape.lift(upper, "clip's upper")
-    size = max(part.size for part in parts)
-    if not parts[0].size:
-        return parts[0].copy()
-    if any(part.size not in (1, size) for part in parts):
-        sizes = ", ".join(str(part.size) for part in parts)
-        raise ProblemError(f"clip got a vector and limits of {sizes} entries")
-    return tape.record("clip", size, *parts, scalar=all(part.scalar for part in parts))
+    if isinstance(v, np.ndarray) or not is_traced(v) or isinstance(v, list | tuple):
+        return entrywise(tape, "clip", v, lower, upper)
+    return np.clip(v, lower, upper)
 
 
 def largest(v: Vector) -> Vector:
-    """Return the largest entry, as a vector of one, by a knockout of pairs."""
-    v = stack(v)
-    while len(v) > 1:
-        half = len(v) // 2
-        left, right = v[:half], v[half : 2 * half]
-        winners = left + relu(right - left)
-        v = stack(winners, v[2 * half :]) if len(v) % 2 else winners
-    return v
+    """Return the largest entry, as a vector of one."""
+    return stack(largest_of(stack(v)))
 
 
 def soft_threshold(v: Vector, threshold: Any) -> Vector:
     """Move each entry towards zero by `threshold`, and stop at zero: the prox of the 1-norm."""
-    if is_traced(threshold):
+    if is_traced(threshold := unwrapped(threshold)):
         raise NonlinearError(
             "soft_threshold needs a constant threshold; for one that varies use v - clip(v, -t, t)"
         )
+    if np.ndim(v) > 1:
+        threshold = np.broadcast_to(threshold, np.shape(v)).ravel()
     threshold = as_vector(threshold, "soft_threshold's threshold", _length(v))
     if (threshold < 0).any():
         raise ProblemError("soft_threshold's threshold must not be negative")
@@ -102,29 +95,27 @@ def piecewise_linear(
 
 def solve(M: Any, rhs: Vector) -> Vector:
     """Return the `w` with `M @ w = rhs`, for a constant invertible matrix: an implicit step."""
-    if is_traced(M):
+    if is_traced(M := unwrapped(M)):
         raise NonlinearError("solve needs a constant matrix, not one that depends on the state")
-    size = _length(rhs)
+    tape = find_tape(rhs)
+    rhs = np.atleast_1d(lift(tape, rhs) if tape else np.asarray(rhs, dtype=float))
+    size = len(rhs)
     if getattr(M, "shape", None) != (size, size) or size > MAX_DIMENSION:
         M = as_matrix(M, "solve's matrix", size, size)
-    system, tape = System.of(M, "solve's matrix"), find_tape(rhs)
-    if tape is None:
-        return system.solve(np.atleast_1d(np.asarray(rhs, dtype=float)))
-    return tape.record("solve", size, tape.lift(rhs), constant=system)
+    system = System.of(M, "solve's matrix")
+    return system.solve(rhs) if tape is None else solved(system, rhs)
 
 
 def _length(v: Vector) -> int:
     tape = find_tape(v)
-    return tape.lift(v).size if tape else len(np.atleast_1d(v))
+    return lift(tape, v).size if tape else np.size(v)
 
 
 def _apply(function: Piecewise, v: Vector) -> Vector:
-    if tape := find_tape(v):
-        argument = tape.lift(v)
+    if tape := find_tape(v := unwrapped(v)):
+        argument = lift(tape, v)
         if not argument.size:
             return argument.copy()
-        return tape.record(
-            "units", argument.size, argument, constant=function, scalar=argument.scalar
-        )
+        return record(tape, "units", argument.shape, argument, constant=function)
     plain = np.asarray(v, dtype=float)
-    return function(np.atleast_1d(plain)).reshape(plain.shape)
+    return function(plain.ravel()).reshape(plain.shape)

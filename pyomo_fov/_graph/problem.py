@@ -14,6 +14,7 @@ from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.rate import Rate
 from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.operations import stack
+from pyomo_fov._graph.shapes import reading_shapes, shape_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +78,26 @@ class VerificationProblem:
             as_count(self.iterations, "iterations", MAX_ITERATIONS)
         if self.parameter_names is not None and len(self.parameter_names) != self.parameters.size:
             raise ProblemError(f"parameter_names needs {self.parameters.size} names")
+        self._flatten_matrices()
         checked = [_checked_start(part) for part in parts_of(self.start)]
         if not checked:
             raise ProblemError("start is an empty tuple")
         object.__setattr__(self, "start", like(self.start, checked))
+
+    def _flatten_matrices(self) -> None:
+        """Keep a flat start, and wrap the user's functions so that they see its shapes."""
+        start, x = self.start, np.zeros(self.parameters.size)
+        try:
+            given = parts_of(start(x) if callable(start) else start)
+            shapes = [shape_of(part(x) if callable(part) else part) for part in given]
+        except Exception:  # tracing the start says what is wrong with it
+            return
+        if all(shape is None for shape in shapes):
+            return
+        object.__setattr__(self, "step", reading_shapes(self.step, 1, shapes))
+        if self.residual is not None:
+            object.__setattr__(self, "residual", reading_shapes(self.residual, 2, shapes))
+        object.__setattr__(self, "start", _flat(start))
 
     def run(self, x: Any, iterations: int, start: Any = None) -> tuple[list[Any], Array]:
         """Run the step function on plain arrays.
@@ -95,7 +112,7 @@ class VerificationProblem:
         if callable(given):
             given = given(x.copy())
         first = [part(x.copy()) if callable(part) else part for part in parts_of(given)]
-        states, norms = [like(given, [as_vector(part, "start") for part in first])], []
+        states, norms = [like(given, [as_vector(np.ravel(part), "start") for part in first])], []
         for k in range(as_count(iterations, "iterations", MAX_ITERATIONS)):
             new, residual = advance(self, states[-1], x, k)
             norms.append(norms_of(residual, self.norm))
@@ -116,7 +133,7 @@ def changed(problem: VerificationProblem, **fields: Any) -> VerificationProblem:
 
 
 def _plain_vector(value: Any) -> Array:
-    return np.array(value, dtype=float, ndmin=1)
+    return np.array(value, dtype=float).ravel()
 
 
 def advance(
@@ -161,6 +178,14 @@ def parts_of(state: Any) -> tuple[Any, ...]:
 def like(state: Any, parts: Sequence[Any]) -> Any:
     """Return the parts as a tuple if `state` is one, and otherwise the only part."""
     return tuple(parts) if isinstance(state, tuple) else parts[0]
+
+
+def _flat(start: Any) -> Any:
+    if callable(start):
+        return lambda x: _flat(start(x))
+    if isinstance(start, tuple):
+        return tuple(map(_flat, start))
+    return start if isinstance(start, Polyhedron) else np.ravel(start)
 
 
 def _checked_start(part: Any) -> Any:

@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, MAX_GRAPH_BYTES, MAX_ITERATIONS, check_limit
 from pyomo_fov._core.sets import Polyhedron, product
 from pyomo_fov._graph.any_k import DependsOnK, Uses, any_k
-from pyomo_fov._graph.expression import Expression, Tape, concatenate
+from pyomo_fov._graph.expression import Expression, concatenate, lift, record
 from pyomo_fov._graph.graph import Graph, Stage
 from pyomo_fov._graph.inexact import checked_error, error_notes
 from pyomo_fov._graph.lowering import lowered
+from pyomo_fov._graph.makers import making_traced_arrays
 from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._graph.program import Program
+from pyomo_fov._graph.refusals import ANY_COMPILED
 from pyomo_fov._graph.replay import Script
+from pyomo_fov._graph.tape import Tape
 
 IMPURE = (
     "step or residual gives another answer when called again at k={k}; it must depend on its "
     "arguments alone, and treat plain arrays as it treats traced ones"
 )
+_NO_OBJECTS = ("dtype('O')", "unsupported data types", "object arrays", "Expression", "_Entry")
 _SOON = 64  # a step that settles by this k is recorded that far at once
 
 
@@ -45,13 +50,20 @@ class Recording:
         self.error = checked_error(problem.error, self.opening)
         self.notes = (*problem.notes, *error_notes(self.error))
         self._open_ended, self.length = open_ended, math.inf
-        self._programs = [self._record(0)]
+        self._makes_arrays = False
+        self._fixed: list[Array] = []  # each state's entries that no run differs in, or NaN
+        self._programs = [self._record_first()]
         if self._record(0).sharing(self._programs[0]) is not self._programs[0]:
             raise ProblemError(IMPURE.format(k=0))
         self._bytes = 0
         self._lowered: dict[Program, Stage] = {}
         self.steady_from: int | None = None
         self._find_steady_step()
+
+    @property
+    def fixed_start(self) -> Array | None:
+        """The start of the entries that the step needs as plain numbers, with NaN for the rest."""
+        return self._fixed[0] if self._fixed else None
 
     def script(self, iterations: int, deadline: Deadline = NEVER) -> Script:
         """Return at least the first iterations, or as many as there is time for."""
@@ -108,6 +120,8 @@ class Recording:
         return self.steady_from is not None and len(self._programs) > self.steady_from
 
     def _find_steady_step(self) -> None:
+        if self._fixed:
+            return
         uses, steady = Uses(), None
         with suppress(DependsOnK, Exception):  # a fault of the step shows at a plain `k` too
             steady = self._record(any_k(uses))
@@ -132,32 +146,83 @@ class Recording:
         check_limit(f"the size in bytes of {k + 1} iterations", self._bytes, MAX_GRAPH_BYTES)
         self._programs.append(program)
 
+    def _record_first(self) -> Program:
+        """If the step cannot be traced as it is, see whether one of two allowances helps."""
+        try:
+            return self._record(0)
+        except NonlinearError:
+            self._makes_arrays = True
+        try:
+            return self._record(0)
+        except NonlinearError as error:
+            refusal = error
+        # Some entries of the state, such as FISTA's t, may be the same on every run.
+        start = self.opening.start.dense()
+        fixed = np.where(start[:, 1:].any(axis=1), np.nan, start[:, 0])
+        while not np.isnan(fixed).all():
+            self._fixed = [fixed]
+            try:
+                with np.errstate(all="ignore"):
+                    first = self._record(0)
+            except Exception:
+                break
+            lasting = np.where(np.isnan(self._fixed[1]), np.nan, fixed)
+            if np.array_equal(lasting, fixed, equal_nan=True):
+                if np.isnan(fixed).any():
+                    return first
+                break
+            fixed = lasting
+        raise refusal
+
     def _record(self, k: Any) -> Program:
         tape, opening = Tape(), self.opening
-        x = tape.record("input", opening.parameter_size)
-        old = shaped(tape.record("input", opening.state_size), opening.state_parts)
+        x = record(tape, "input", (opening.parameter_size,))
+        whole = record(tape, "input", (opening.state_size,))
+        if self._fixed:
+            is_fixed = ~np.isnan(self._fixed[k])
+            whole[is_fixed] = self._fixed[k][is_fixed]
+        vector, disturbed = partial(_traced_vector, tape), partial(self._disturbed, tape)
+        making = making_traced_arrays(tape) if self._makes_arrays else nullcontext()
         try:
-            with np.errstate(over="ignore", invalid="ignore"):
-                vector, disturbed = partial(_traced_vector, tape), partial(self._disturbed, tape)
+            with np.errstate(over="ignore", invalid="ignore"), making:
+                old = shaped(whole, opening.state_parts)
                 new, residual = advance(self.problem, old, x, k, vector, disturbed)
-        except ValueError as error:
-            if not isinstance(error.__cause__, NonlinearError):  # NumPy wraps ours in its own
-                raise
-            raise NonlinearError(
-                "a traced value cannot be stored in an array of floats, as in w[i] = z[j]; "
-                "build the vector with fov.stack"
-            ) from error
+        except (TypeError, ValueError) as error:
+            raise _explained(error) from error.__cause__
         if not residual.size:
             raise ProblemError("residual has no entries")
-        state = concatenate(tape, parts_of(new))
-        return Program(tuple(tape.operations), state.place, residual.place)
+        places = concatenate(tape, parts_of(new)).place, lift(tape, residual).place
+        if self._fixed:
+            known = tape.known(places[0])
+            self._fixed[k + 1 :] = [
+                np.where(is_fixed & (known is not None), known if known is not None else 0, np.nan)
+            ]
+        return Program(tuple(tape.operations), *places)
 
     def _disturbed(self, tape: Tape, state: Any) -> Any:
         if self.error is None:
             return state
         whole = concatenate(tape, parts_of(state))
-        off = tape.record("error", whole.size, whole, constant=self.error[:, None])
+        if self._fixed and self.error[~np.isnan(self._fixed[0])].any():
+            raise ProblemError(
+                "error must be 0 for a part of the state that is the same on every run"
+            )
+        off = record(tape, "error", whole.shape, whole, constant=self.error[:, None])
+        if self._fixed:
+            off[~np.isnan(self._fixed[0])] = whole[~np.isnan(self._fixed[0])]
         return shaped(off, self.opening.state_parts)
+
+
+def _explained(error: Exception) -> Exception:
+    """NumPy and SciPy put errors of their own in place of ours."""
+    if isinstance(error.__cause__, NonlinearError):
+        return NonlinearError(
+            "a traced value cannot be stored in a plain array that the step did not make. Make it "
+            "in the step, with np.zeros_like(z) or np.zeros(n)"
+        )
+    if not isinstance(error, ProblemError) and any(text in str(error) for text in _NO_OBJECTS):
+        return NonlinearError(f"a call in the step needs plain numbers ({error}). {ANY_COMPILED}")
+    return error
 
 
 def shaped(state: Any, sizes: tuple[int, ...] | None) -> Any:
@@ -169,15 +234,15 @@ def shaped(state: Any, sizes: tuple[int, ...] | None) -> Any:
 
 def opening_of(problem: VerificationProblem) -> Graph:
     tape = Tape()
-    x = tape.record("input", problem.parameters.size)
+    x = record(tape, "input", (problem.parameters.size,))
     start = problem.start(x.copy()) if callable(problem.start) else problem.start
     sets, parts = [problem.parameters], []
     for part in parts_of(start):
         if isinstance(part, Polyhedron):
             sets.append(part)
-            parts.append(tape.record("input", part.size))
+            parts.append(record(tape, "input", (part.size,)))
         else:
-            parts.append(tape.lift(part(x.copy()) if callable(part) else part, "start"))
+            parts.append(lift(tape, part(x.copy()) if callable(part) else part, "start"))
     sizes = tuple(part.size for part in parts)
     if not sum(sizes):
         raise ProblemError("start has no entries")
@@ -196,4 +261,4 @@ def opening_of(problem: VerificationProblem) -> Graph:
 
 
 def _traced_vector(tape: Tape, value: Any) -> Expression:
-    return concatenate(tape, [tape.lift(value, "what step or residual returns")])
+    return concatenate(tape, [lift(tape, value, "what step or residual returns")])

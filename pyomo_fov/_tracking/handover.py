@@ -16,13 +16,14 @@ from pyomo_fov._core.arrays import as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result
 from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.expression import Tape
+from pyomo_fov._graph.expression import lift, record
 from pyomo_fov._graph.graph import AffineMap, Graph, digest_of
 from pyomo_fov._graph.lowering import lowered
 from pyomo_fov._graph.operations import Vector, stack
 from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
 from pyomo_fov._graph.program import Program
-from pyomo_fov._graph.recording import opening_of, shaped
+from pyomo_fov._graph.recording import Recording, opening_of, shaped
+from pyomo_fov._graph.tape import Tape
 from pyomo_fov._problems.qp import AS_CVXPY_PASSES
 from pyomo_fov._tracking.drift import checked_drift, plain_drift
 from pyomo_fov._tracking.stages import stage_shift
@@ -49,15 +50,23 @@ class Handover:
     def of(cls, problem: VerificationProblem, tolerance: float) -> Handover:
         """Read the problem's own `drift` and `shift`."""
         opening = opening_of(problem)
-        warm = replace(problem, start=shaped(np.zeros(opening.state_size), opening.state_parts))
+        # Entries such as FISTA's t count iterations, so like `k` they start afresh in each solve.
+        fixed = Recording(problem).fixed_start
+        fixed = np.full(opening.state_size, np.nan) if fixed is None else fixed
+        warm = replace(problem, start=shaped(np.nan_to_num(fixed), opening.state_parts))
         if problem._origin is not None:  # with a set as its start, it would derive parts at k = 0
             warm = changed(
                 rebuild(problem, start=None), notes=tuple(map(for_warm_solves, problem.notes))
             )
         method = warm._origin.method if isinstance(warm._origin, Recipe) else None
         shift = _as_function(problem.shift, warm, method, opening.state_size)
-        carry = _affine(lambda state: _completed(shift(state), method, opening.state_size), opening)
-        reset = _affine(lambda state: _completed(state, method, opening.state_size), opening)
+
+        def restarted(state: Any) -> Vector:
+            whole = _completed(state, method, opening.state_size)
+            return np.where(np.isnan(fixed), whole, np.nan_to_num(fixed))
+
+        carry = _affine(lambda state: restarted(shift(state)), opening)
+        reset = _affine(restarted, opening)
         drift = checked_drift(problem.drift, problem.parameters)
         is_shifted = not np.array_equal(carry.dense(), reset.dense())
         return cls(problem, warm, tolerance, drift, carry, is_shifted)
@@ -147,8 +156,8 @@ def _completed(state: Any, method: Method | None, size: int) -> Vector:
 
 def _affine(function: Callable[[Any], Vector], opening: Graph) -> AffineMap:
     tape = Tape()
-    state = shaped(tape.record("input", opening.state_size), opening.state_parts)
-    place = tape.lift(function(state), "shift").place
+    state = shaped(record(tape, "input", (opening.state_size,)), opening.state_parts)
+    place = lift(tape, function(state), "shift").place
     stage = lowered(Program(tuple(tape.operations), place, place), "shift", "shift")
     if stage.layers:
         raise ProblemError("shift must be an affine function of the state, with no relu or clip")

@@ -60,36 +60,16 @@ def test_the_steps_on_plain_arrays():
         (lambda z, x, k: (z @ x) * A[0], r"\(@\)"),
         (lambda z, x, k: 1 / z, r"\(/\)"),
         (lambda z, x, k: z**2, "power"),
-        (lambda z, x, k: abs(z), "abs"),
         (lambda z, x, k: np.exp(z), "numpy.exp"),
-        (lambda z, x, k: np.maximum(z, 0), "numpy.maximum"),
         (lambda z, x, k: z / np.linalg.norm(z), "numpy.linalg.norm"),
         (lambda z, x, k: z if z[0] > 0 else x, "comparison"),
         (lambda z, x, k: z * float(x[0]), "float"),
-        (lambda z, x, k: np.array([z[0], z[1], x[0]], dtype=float), "fov.stack"),
-        (lambda z, x, k: np.zeros(3).__setitem__(0, z[0]), "fov.stack"),
-        (lambda z, x, k: z - z.max(), "max"),
+        (lambda z, x, k: A[0].copy().__setitem__(0, z[0]), "zeros_like"),
         (lambda z, x, k: fov.soft_threshold(z, x), "constant threshold"),
     ],
 )
 def test_a_nonlinear_operation_is_named(step, named):
     with pytest.raises(fov.NonlinearError, match=named):
-        trace(fov.VerificationProblem(step, BOX, np.zeros(3)), 1)
-
-
-@pytest.mark.parametrize(
-    "step",
-    [
-        lambda z, x, k: A @ np.asarray(z),
-        lambda z, x, k: np.array(z, dtype=float) @ A,
-        lambda z, x, k: sparse.csr_array(A) @ np.asarray(z),
-        lambda z, x, k: A.dot(z),
-        lambda z, x, k: np.r_[z[1:], x[0]][::-1],
-        lambda z, x, k: z + fov.relu(np.asarray(x).sum() - 5.9),  # no single entry reaches 5.9
-    ],
-)
-def test_a_conversion_to_an_array_is_refused_with_advice(step):
-    with pytest.raises(fov.NonlinearError, match=r"NumPy array.*write A @ z"):
         trace(fov.VerificationProblem(step, BOX, np.zeros(3)), 1)
 
 

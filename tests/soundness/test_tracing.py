@@ -21,14 +21,14 @@ def test_an_update_through_an_alias_is_followed():
     assert [certificate.lower, certificate.upper] == pytest.approx([0.08, 0.08])
 
 
-def test_an_update_through_a_slice_is_refused():
+def test_an_update_through_a_slice_is_seen():
     def step(z, x, k):
         head = x[:1]
         head *= 2
         return fov.relu(x - ONLY_NEAR_A_CORNER)
 
-    with pytest.raises(fov.ProblemError, match="in place"):
-        fov.verify(fov.VerificationProblem(step, SQUARE, np.zeros(2)), 1)
+    (certificate,) = fov.verify(fov.VerificationProblem(step, SQUARE, np.zeros(2)), 1)
+    assert certificate.upper == pytest.approx(2 * SQUARE.upper[0] - ONLY_NEAR_A_CORNER)
 
 
 def test_hidden_state_is_refused():

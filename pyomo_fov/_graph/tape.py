@@ -1,0 +1,65 @@
+"""The operations of one iteration so far, each of which gives a flat vector at a *place*."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, Indices
+from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
+from pyomo_fov._graph.program import Kind, Operation
+
+
+class Tape:
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self._known: dict[int, Array] = {}
+
+    def add(self, kind: Kind, size: int, *places: int, constant: Any = None) -> int:
+        self.operations.append(Operation(kind, size, places, constant))
+        return len(self.operations) - 1
+
+    def size(self, place: int) -> int:
+        return self.operations[place].size
+
+    def known(self, place: int) -> Array | None:
+        """Return the entries that are plain numbers, with NaN for the others, if there are any."""
+        return self._known.get(place)
+
+    def know(self, place: int, values: Array) -> int:
+        if not np.isnan(values).all() or not len(values):
+            self._known[place] = values
+        return place
+
+    def constant(self, values: Array) -> int:
+        return self.know(self.add("constant", len(values), constant=values[:, None]), values)
+
+    def pick(self, place: int, entries: Indices) -> int:
+        if len(entries) == self.size(place) and (entries == np.arange(len(entries))).all():
+            return place
+        check_limit("the size of an array in the step", len(entries), 4 * MAX_DIMENSION)
+        picked, known = self.add("pick", len(entries), place, constant=entries), self.known(place)
+        return picked if known is None else self.know(picked, known[entries])
+
+    def join(self, places: list[int]) -> int:
+        if len(places) == 1:
+            return places[0]
+        joined = self.add("join", sum(map(self.size, places)), *places)
+        parts = [self._known.get(each, np.full(self.size(each), np.nan)) for each in places]
+        return self.know(joined, np.concatenate(parts))
+
+    def are_alike(self, first: int, second: int) -> bool:
+        """Say whether two places were computed in the same way from the same things."""
+        waiting, seen = [(first, second)], set()
+        while waiting:
+            pair = waiting.pop()
+            if pair[0] == pair[1] or pair in seen:
+                continue
+            seen.add(pair)
+            a, b = (self.operations[place] for place in pair)
+            bare = Operation(a.kind, a.size, b.arguments, a.constant)
+            if a.kind == "input" or len(a.arguments) != len(b.arguments) or not bare.same_as(b):
+                return False
+            waiting += zip(a.arguments, b.arguments, strict=True)
+        return True
