@@ -58,7 +58,7 @@ def relax_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
     bounds = np.fmin(piece.bounds, bound)
     piece = replace(piece, bounds=bounds, start=start, stalls=piece.stalls + 1)
     shares = piece.box.radius[free] / whole.inputs.radius[free]
-    gains = (blame + 1e-3 * blame.max() * shares + 1e-30 * shares) * (shares > _NARROWEST)
+    gains = (blame + 1e-3 * blame.max(initial=0) * shares + 1e-30 * shares) * (shares > _NARROWEST)
     if bounds[0] <= goal or not np.isfinite(search.estimate):
         findings.settle(piece)
     elif not outcome.is_stalled and piece.stalls < _MOST_VISITS:

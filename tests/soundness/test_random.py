@@ -30,3 +30,7 @@ def test_every_way_is_right(seed, way):
 def test_a_case_that_once_showed_a_fault(seed, edge, way):
     findings = judge(make_case(seed, edge=edge), way, time_limit=None)
     assert findings.faults + findings.weaknesses == []
+
+
+def test_quadratic_pieces_of_a_single_point():
+    assert judge(make_case(3288), "quadratic pieces").faults == []
