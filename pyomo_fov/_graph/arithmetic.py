@@ -101,4 +101,5 @@ def _by_columns(kind: Kind, matrix: Matrix, rows: tuple[int, ...], value: Expres
     if value.ndim < 2:
         return record(value.tape, kind, rows, value, constant=matrix)
     columns = [record(value.tape, kind, rows, each, constant=matrix) for each in value.T]
-    return concatenate(value.tape, columns).reshape(len(columns), *rows).T  # type: ignore[no-any-return]
+    joined: Expression = concatenate(value.tape, columns).reshape(len(columns), *rows).T
+    return joined.laid_out_as(np.empty(joined.shape))

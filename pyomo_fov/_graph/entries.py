@@ -7,6 +7,7 @@ and a whole array of them goes back on the tape as one sparse product.
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -25,7 +26,7 @@ class _Entry(Traced):
         self.tape, self.kind, self.first, self.second = tape, kind, first, second
 
     def expression(self) -> Expression:
-        return _gathered(self.tape, [self]).reshape(())  # type: ignore[no-any-return]
+        return _gathered(self.tape, [self])[0]
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Real):
@@ -45,6 +46,11 @@ class _Entry(Traced):
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
+
+    __iadd__, __isub__, __imul__ = __add__, __sub__, __mul__  # a number cannot change
+
+    def __itruediv__(self, other: Any) -> Any:
+        return self.expression() / other
 
     def conjugate(self) -> _Entry:
         return self
@@ -76,17 +82,32 @@ class _Entries(np.ndarray):
 
 
 def as_entries(value: Expression) -> np.ndarray:
-    place, entries = value.place, np.empty(value.size, dtype=object)
-    for i in range(value.size):
-        entries[i] = _Entry(value.tape, "entry", place, i)
-    return entries.reshape(value.shape).view(_Entries)
+    place, entries = value.place, np.empty_like(value.stand_in, dtype=object)
+    entries.flat[:] = [_Entry(value.tape, "entry", place, i) for i in range(value.size)]
+    return entries.view(_Entries)
+
+
+def view_of(entries: Any, how: Callable[[np.ndarray], Any]) -> Any:
+    """Return what `how` makes of an array of entries if it shares their memory, and else None."""
+    if not (isinstance(entries, np.ndarray) and entries.dtype == object and entries.ndim):
+        return None
+    found = how(entries.view(np.ndarray))
+    parts = found if isinstance(found, list | tuple) else [found]
+    if not any(
+        isinstance(p, np.ndarray) and np.may_share_memory(p, entries.view(np.ndarray))
+        for p in parts
+    ):
+        return None
+    views = [part.view(_Entries) for part in parts]
+    return views if parts is found else views[0]
 
 
 def from_entries(tape: Tape, entries: np.ndarray) -> Expression:
     flat = entries.view(np.ndarray).ravel().tolist()
     if entries.ndim == 0 and isinstance(flat[0], Expression):
         return flat[0]
-    return _gathered(tape, flat).reshape(entries.shape)  # type: ignore[no-any-return]
+    gathered: Expression = _gathered(tape, flat).reshape(entries.shape)
+    return gathered.laid_out_as(entries.view(np.ndarray))
 
 
 def _gathered(tape: Tape, values: list[Any]) -> Expression:

@@ -6,20 +6,27 @@ This file has its memory: shapes, views and assignment. `numpy_calls` has its ar
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+from weakref import ref
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pyomo_fov._core.arrays import Array, Indices, as_array
-from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.errors import NonlinearError, ProblemError
 from pyomo_fov._graph.program import Kind
-from pyomo_fov._graph.refusals import calling_module, refuse, refuse_compiled, refusing
+from pyomo_fov._graph.refusals import (
+    SHARING,
+    calling_module,
+    refuse,
+    refuse_compiled,
+    refusing,
+)
 from pyomo_fov._graph.tape import Tape
 
-_VIEWS = ("reshape", "ravel", "transpose", "squeeze", "swapaxes", "diagonal", "view")
+_VIEWS = ("reshape", "ravel", "transpose", "squeeze", "swapaxes", "diagonal")
 _LIKE_FUNCTIONS = ("sum", "mean", "dot", "cumsum", "trace", "max", "min", "take", "repeat")
 
 
@@ -32,6 +39,11 @@ class Traced(NDArrayOperatorsMixin):
 
     def expression(self) -> Expression:
         raise NotImplementedError
+
+    @property
+    def stand_in(self) -> Any:
+        """A plain array that has this shape, and the strides that NumPy's own would have."""
+        return self.expression().stand_in
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         from pyomo_fov._graph.numpy_calls import call_ufunc  # it builds on this file
@@ -65,9 +77,13 @@ class Traced(NDArrayOperatorsMixin):
 
 @dataclass
 class _Memory:
-    """The flat vector that an array and its views share. It may be computed only when needed."""
+    """The flat vector that an array and its views share. It may be computed only when needed.
+
+    `lent` has the copies that NumPy was given where it would have shared the memory.
+    """
 
     source: int | Callable[[], int]
+    lent: list[ref[np.ndarray]] = field(default_factory=list)
 
     @property
     def place(self) -> int:
@@ -77,13 +93,18 @@ class _Memory:
 
 
 class Expression(Traced):
-    """`index` has the array's shape, and says where each entry stands in its memory."""
+    """`index` has the array's shape, and says where each entry stands in its memory.
+
+    Its strides are those of the plain array, so NumPy makes views of both in the same cases. It is
+    a NumPy scalar where the plain value would be one.
+    """
 
     dtype = np.dtype(float)
+    is_number = False  # a vector of one that stands for a number in the state
 
     def __init__(self, tape: Tape, source: int | Callable[[], int], shape: tuple[int, ...]) -> None:
         self.tape, self._memory = tape, _Memory(source)
-        self._index = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        self._index: Any = np.arange(np.prod(shape, dtype=int)).reshape(shape)[()]
 
     def expression(self) -> Expression:
         return self
@@ -92,6 +113,17 @@ class Expression(Traced):
     def place(self) -> int:
         """Where the entries stand on the tape now, row by row."""
         return self.tape.pick(self._memory.place, self._index.flatten())
+
+    @property
+    def stand_in(self) -> Any:
+        return self._index
+
+    def laid_out_as(self, plain: Any) -> Expression:
+        """Give a new array the order in memory that this plain one has."""
+        if isinstance(plain, np.ndarray) and plain.shape == self.shape:
+            index, self._index = self._index, np.empty_like(plain, dtype=int, subok=False)
+            self._index[...] = index
+        return self
 
     @property
     def is_pending(self) -> bool:
@@ -103,19 +135,21 @@ class Expression(Traced):
         values = None if self.is_pending else self.tape.known(self._memory.place)
         if values is None or np.isnan(values := values[self._index]).any():
             return None
-        return np.array(values)
+        numbers: Array = np.empty_like(self._index, dtype=float)
+        numbers[...] = values
+        return numbers
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._index.shape
+        return tuple(self._index.shape)
 
     @property
     def size(self) -> int:
-        return self._index.size
+        return int(self._index.size)
 
     @property
     def ndim(self) -> int:
-        return self._index.ndim
+        return int(self._index.ndim)
 
     @property
     def T(self) -> Expression:
@@ -135,12 +169,20 @@ class Expression(Traced):
         return f"<traced array of shape {self.shape}>"
 
     def copy(self, order: str = "C") -> Expression:
-        return Expression(self.tape, self.place, self.shape)
+        copy = Expression(self.tape, self.place, self.shape).laid_out_as(self._index.copy(order))
+        copy.is_number = self.is_number
+        return copy
 
-    __copy__ = copy
+    def __copy__(self) -> Expression:
+        return self.copy("K")
 
     def __deepcopy__(self, memo: Any) -> Expression:
-        return self.copy()
+        return self.copy("K")
+
+    def view(self, dtype: Any = float) -> Expression:
+        if dtype is not np.ndarray and np.dtype(dtype) != float:
+            refuse(f"viewing the bits as {np.dtype(dtype)}")
+        return self.rearranged(lambda index: index.view())  # type: ignore[no-any-return]
 
     def rearranged(self, how: Callable[[Indices], Any]) -> Any:
         """Do to the entries what `how` does to an array. It is a view where NumPy's would be."""
@@ -148,7 +190,7 @@ class Expression(Traced):
         if isinstance(found, list | tuple):
             return [self.rearranged(lambda _, part=part: part) for part in found]  # type: ignore[misc]
         result = Expression(self.tape, 0, ())
-        result._index = np.asarray(found)
+        result._index = found
         is_view = np.may_share_memory(found, self._index)
         result._memory = self._memory if is_view else _Memory(self._memory.place)
         return result
@@ -166,8 +208,11 @@ class Expression(Traced):
         if is_traced(index):
             self[...] = np.where(index, value, self) if np.ndim(value) == 0 else self[index]
             return
+        if any(copy() is not None for copy in self._memory.lent):
+            raise NonlinearError(SHARING)
+        self._memory.lent.clear()
         new, old = lift(self.tape, value), self._memory.place
-        size, positions = self.tape.size(old), np.zeros(self.shape, dtype=int) - 1
+        size, positions = self.tape.size(old), np.full(self.shape, -1)
         try:
             offsets = size + np.arange(new.size).reshape(new.shape)
             positions[index] = offsets.item() if new.size == 1 else offsets
@@ -189,7 +234,8 @@ class Expression(Traced):
             return lambda *a, **k: self.rearranged(lambda index: getattr(index, name)(*a, **k))
         if name in _LIKE_FUNCTIONS:
             return partial(getattr(np, name), self)
-        return getattr(self.plain(f"the array method .{name}()"), name)
+        self.plain(f"the array method .{name}()")
+        return partial(on_numbers, getattr(np.ndarray, name), self)
 
     def clip(self, min: Any = None, max: Any = None, out: Any = None) -> Any:
         return np.clip(self, min, max, out=out)
@@ -209,10 +255,10 @@ class Expression(Traced):
     def astype(self, dtype: Any, copy: bool = True) -> Expression:
         if np.dtype(dtype) != float:
             refuse(f"converting to {np.dtype(dtype)}", "For single precision, give error=")
-        return self.copy() if copy else self
+        return self.copy("K") if copy else self
 
     def _in_place(self, ufunc: np.ufunc, other: Any) -> Any:
-        if not self.ndim:  # as with NumPy's numbers, which cannot change
+        if self.is_number or isinstance(self._index, np.generic):  # a number cannot change
             return ufunc(self, other)
         self[...] = ufunc(self, other)
         return self
@@ -238,15 +284,20 @@ class Expression(Traced):
     def __rmatmul__(self, other: Any) -> Any:
         return self.__array_ufunc__(np.matmul, "__call__", other, self)
 
+    def __mul__(self, other: Any) -> Any:
+        return self @ other if _is_matrix(other) and self.ndim else np.multiply(self, other)
+
     def __rmul__(self, other: Any) -> Any:
-        is_matrix = isinstance(other, np.matrix) or type(other).__name__.endswith("_matrix")
-        return self.__rmatmul__(other) if is_matrix and self.ndim else np.multiply(other, self)
+        is_product = _is_matrix(other) and self.ndim
+        return self.__rmatmul__(other) if is_product else np.multiply(other, self)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         from pyomo_fov._graph.entries import as_entries
 
         if (known := self.known) is not None:
-            return known.astype(dtype or float)
+            if np.dtype(dtype) != float:
+                return known.astype(dtype)
+            return known if copy else self._lent(known)
         caller = calling_module()
         if caller.startswith("scipy.sparse._") and dtype in (None, object):
             box = np.empty((), dtype=object)  # SciPy hands a product back if it sees one object
@@ -254,7 +305,38 @@ class Expression(Traced):
             return box
         if dtype not in (None, object) or caller.startswith("scipy."):
             refuse_compiled()
-        return as_entries(self)
+        entries = as_entries(self)
+        return entries if copy else self._lent(entries)
+
+    def _lent(self, copy: np.ndarray) -> np.ndarray:
+        """NumPy takes this for the array itself, so while it lives neither of them may change."""
+        owner = copy if copy.base is None else copy.base
+        owner.flags.writeable = copy.flags.writeable = False
+        self._memory.lent.append(ref(owner))
+        return copy
+
+
+def _is_matrix(value: Any) -> bool:
+    """Say whether `*` with this is a matrix product."""
+    return isinstance(value, np.matrix) or type(value).__name__.endswith("_matrix")
+
+
+def on_numbers(function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
+    """Call a function on arrays that depend on nothing, and keep what it writes into them."""
+    copies: list[tuple[Expression, Array, Array]] = []
+
+    def plain(value: Any) -> Any:
+        numbers = unwrapped(value)
+        if isinstance(value, Expression):
+            copies.append((value, numbers, numbers.copy()))
+        is_objects = isinstance(value, np.ndarray) and value.dtype == object
+        return value.view(np.ndarray).astype(float) if is_objects else numbers
+
+    result = function(*map(plain, args), **{name: plain(each) for name, each in options.items()})
+    for value, numbers, before in copies:
+        if not np.array_equal(numbers, before):
+            value[...] = numbers
+    return next((value for value, numbers, _ in copies if numbers is result), result)
 
 
 def record(

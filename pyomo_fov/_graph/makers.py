@@ -15,11 +15,20 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._graph.expression import Expression, is_traced, lift
+from pyomo_fov._graph.entries import view_of
+from pyomo_fov._graph.expression import is_traced, lift
 from pyomo_fov._graph.tape import Tape
 
 _NEW = ("zeros", "empty", "ones", "full", "zeros_like", "empty_like", "ones_like", "full_like")
-_CONVERTING = ("array", "asarray", "asanyarray", "ascontiguousarray", "asarray_chkfinite")
+_CONVERTING = (
+    "array",
+    "asarray",
+    "asanyarray",
+    "ascontiguousarray",
+    "asfortranarray",
+    "asarray_chkfinite",
+    "require",
+)
 _LIBRARIES = ("numpy", "scipy", "pyomo_fov")
 _one_at_a_time = threading.RLock()
 
@@ -48,10 +57,22 @@ def _make(
             args = lift(tape, args[0]), *args[1:]  # it may be an array of entries
         return original(*args, **options)
     if name in _CONVERTING and args and is_traced(args[0]):
-        dtype = options.get("dtype", args[1] if len(args) > 1 else None)
-        value: Expression = lift(tape, args[0]).astype(dtype or float, copy=name == "array")
-        return value.reshape((1,) * (options.get("ndmin", 0) - value.ndim) + value.shape)
+        return _converted(tape, original, *args, **options)
     made = original(*args, **options)
-    if not isinstance(made, np.ndarray) or made.dtype != float or made is (args or [None])[0]:
+    is_new = type(made) is np.ndarray and made.base is None and made is not (args or [None])[0]
+    if not is_new or made.dtype != float:
         return made
-    return lift(tape, np.zeros(made.shape) if name.startswith("empty") else made)
+    return lift(tape, np.zeros(made.shape) if name.startswith("empty") else made).laid_out_as(made)
+
+
+def _converted(
+    tape: Tape, original: Any, given: Any, dtype: Any = None, *args: Any, **options: Any
+) -> Any:
+    """The result shares its memory in the cases where NumPy's does."""
+
+    def convert(array: np.ndarray) -> Any:
+        return original(array, None, *args, **options)
+
+    value = lift(tape, given).astype(dtype or float, copy=False)
+    view = view_of(given, convert)
+    return value.rearranged(convert) if view is None else view

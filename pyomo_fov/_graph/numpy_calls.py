@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from pyomo_fov._core.arrays import as_array
 from pyomo_fov._core.errors import NonlinearError
 from pyomo_fov._graph import numpy_linear
 from pyomo_fov._graph.arithmetic import entrywise, product, scaled
-from pyomo_fov._graph.expression import Expression, is_traced, lift, unwrapped
+from pyomo_fov._graph.expression import Expression, is_traced, lift, on_numbers, unwrapped
+from pyomo_fov._graph.layouts import as_view, laid_out, on_stand_ins
 from pyomo_fov._graph.refusals import refuse
+from pyomo_fov._graph.shapes import is_number
 from pyomo_fov._graph.signs import Comparison, OfAbs, Sign
 from pyomo_fov._graph.sorting import in_order, largest_of
 
@@ -24,17 +27,19 @@ _REDUCTIONS: dict[tuple[np.ufunc, str], Any] = {
     (np.maximum, "reduce"): np.max,
     (np.minimum, "reduce"): np.min,
 }
-_DEFAULTS = {"where": True, "initial": np._NoValue, "dtype": None}  # type: ignore[attr-defined]
+_NO_VALUE = np._NoValue  # type: ignore[attr-defined]
+_DEFAULTS = {"where": True, "initial": _NO_VALUE, "dtype": None}
+_BY_NAME = ("dtype", "out", "returned")
+_UNSIGNED = {np.concatenate: "arrays axis out", np.empty_like: "prototype dtype order subok shape"}
+_AT_TIMES_VIEWS = (np.diag, np.einsum)
 
 
-def call_ufunc(
-    tape: Any, ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]
-) -> Any:
-    (out,), inputs = options.pop("out", (None,)), unwrapped(inputs)
+def call_ufunc(tape: Any, ufunc: np.ufunc, method: str, given: Any, options: dict[str, Any]) -> Any:
+    (out,), inputs = options.pop("out", (None,)), unwrapped(given)
     options = _without_defaults(options)
     if not is_traced(inputs):
-        result = getattr(ufunc, method)(*map(_plain, inputs), **options)
-    elif (ufunc, method) in _REDUCTIONS:
+        return _untraced(getattr(ufunc, method), given, options, out)
+    if (ufunc, method) in _REDUCTIONS:
         result = _REDUCTIONS[ufunc, method](lift(tape, inputs[0]), **{"axis": 0, **options})
     elif method == "outer" and not options:
         left, right = (lift(tape, each) for each in inputs)
@@ -45,33 +50,60 @@ def call_ufunc(
     else:
         result = _after_abs(ufunc, inputs) if ufunc in _AFTER_ABS else None
         result = _UFUNCS[ufunc](tape, *inputs) if result is None else result
+        result = laid_out(result, ufunc, inputs, {})
+        if isinstance(result, Expression) and result.shape == (1,):
+            result.is_number = all(map(is_number, given))
     return _stored(result, out)
 
 
-def call_function(tape: Any, function: Any, args: Any, options: Mapping[str, Any]) -> Any:
-    out = options.get("out")
-    options = _without_defaults({name: each for name, each in options.items() if name != "out"})
+def call_function(tape: Any, function: Any, given: Any, named: Mapping[str, Any]) -> Any:
+    given, named = _by_name(function, given, named)
+    out, named = named.pop("out", None), _without_defaults(named)
     if function in _ON_ARRAYS:  # these may change or share their argument, even a constant one
-        return _ON_ARRAYS[function](tape, *args, **options)
-    args, options = unwrapped(args), {name: unwrapped(each) for name, each in options.items()}
+        return _ON_ARRAYS[function](tape, *given, **named)
+    view = as_view(function, given, named) if function in _AT_TIMES_VIEWS else None
+    if view is not None:
+        return _stored(view, out)
+    args, options = unwrapped(given), {name: unwrapped(each) for name, each in named.items()}
     if not is_traced([args, *options.values()]):
-        return _stored(function(*map(_plain, args), **options), out)
+        return _untraced(function, given, named, out)
     handler = _FUNCTIONS.get(function) or numpy_linear.handler_for(function)
     if handler is None or options.keys() & _DEFAULTS.keys():
         refuse(f"{function.__module__}.{function.__name__}")
-    return _stored(handler(tape, *args, **options), out)
+    return _stored(laid_out(handler(tape, *args, **options), function, args, options), out)
+
+
+def _by_name(function: Any, args: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Name the arguments from `dtype` or `out` on, so that none is overlooked."""
+    names = _positional(function)
+    first = min((names.index(each) for each in _BY_NAME if each in names), default=len(args))
+    return args[:first], {**dict(zip(names[first:], args[first:], strict=False)), **options}
+
+
+@cache
+def _positional(function: Any) -> list[str]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # a compiled function in an older NumPy
+        return _UNSIGNED.get(function, "").split()
+    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
 
 
 def _without_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     def is_default(name: str, value: Any) -> bool:
-        return value is _DEFAULTS[name] or (name == "dtype" and np.dtype(value) == float)
+        if name == "dtype":
+            return bool(np.dtype(value) == float)
+        return value is _NO_VALUE or (name in _DEFAULTS and value is _DEFAULTS[name])
 
-    return {n: v for n, v in options.items() if not (n in _DEFAULTS and is_default(n, v))}
+    return {name: value for name, value in options.items() if not is_default(name, value)}
 
 
-def _plain(value: Any) -> Any:
-    is_objects = isinstance(value, np.ndarray) and value.dtype == object
-    return value.view(np.ndarray).astype(float) if is_objects else value
+def _untraced(function: Any, args: Any, options: Mapping[str, Any], out: Any) -> Any:
+    if out is None or "where" not in options:
+        return _stored(on_numbers(function, *args, **options), out)
+    if is_traced(unwrapped(out)):
+        refuse("where= with a traced out=", "Write out[mask] = values[mask]")
+    return on_numbers(function, *args, **options, out=out)
 
 
 def _stored(result: Any, out: Any) -> Any:
@@ -111,7 +143,7 @@ def _extreme(is_maximum: bool, tape: Any, left: Any, right: Any) -> Expression:
 
 def _clip(tape: Any, a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
     lower, upper = named.get("min", a_min), named.get("max", a_max)
-    if isinstance(a, OfAbs):
+    if isinstance(a, OfAbs) and not (lower is None and upper is None):
         a = a if lower is None else np.maximum(a, lower)
         return a if upper is None else np.minimum(a, upper)
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
@@ -145,10 +177,10 @@ def _largest(sign: int, tape: Any, a: Any, axis: int | None = None, keepdims: An
     value: Any = lift(tape, a)
     lined_up = value.reshape(-1) if axis is None else np.moveaxis(value, axis, 0)
     found = largest_of(lined_up) if sign > 0 else -largest_of(-lined_up)
-    return found.reshape(np.zeros(value.shape).max(axis, keepdims=keepdims is True).shape)
+    return found.reshape(np.zeros(value.shape).max(axis, keepdims=keepdims).shape)[()]
 
 
-def _sort(tape: Any, a: Any, axis: int | None = -1, **_: Any) -> Any:
+def _sort(tape: Any, a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
     value: Any = lift(tape, a)
     value, axis = (value.reshape(-1), 0) if axis is None else (value, axis)
     return np.moveaxis(in_order(np.moveaxis(value, axis, 0)), 0, axis)
@@ -170,7 +202,8 @@ def _like(fill: Any, tape: Any, a: Any, *given: Any, shape: Any = None, **named:
     shape = np.shape(lift(tape, a)) if shape is None else shape
     if named.get("dtype") is not None:
         return np.full(shape, fill, dtype=named["dtype"])
-    made = lift(tape, np.zeros(shape))
+    plain = on_stand_ins(np.zeros_like, [a], {"order": named.get("order", "K"), "shape": shape})
+    made = lift(tape, np.zeros(shape)).laid_out_as(plain)
     made[...] = fill if is_traced(fill) else as_array(fill, "a filling", infinite=True)
     return made
 
@@ -219,7 +252,7 @@ _ON_ARRAYS: dict[Any, Callable[..., Any]] = {
     np.ones_like: partial(_like, 1.0),
     np.full_like: partial(_like, None),
     np.copyto: _copy_to,
-    np.copy: lambda tape, a, **_: lift(tape, a).copy(),
+    np.copy: lambda tape, a, order="K", subok=False: lift(tape, a).copy(order),
     np.result_type: lambda *_: np.dtype(float),
     **{each: partial(_of_shape, each) for each in (np.shape, np.size, np.ndim, np.isrealobj)},
     **{each: partial(numpy_linear.viewed, each) for each in numpy_linear.VIEWS},

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._graph.arithmetic import by_probing, product
+from pyomo_fov._graph.entries import view_of
 from pyomo_fov._graph.expression import Expression, concatenate, is_traced, lift
 from pyomo_fov._graph.operations import solve
 from pyomo_fov._graph.refusals import refuse
@@ -53,7 +54,12 @@ def handler_for(function: Any) -> Callable[..., Any] | None:
 def viewed(function: Any, tape: Tape, a: Any, *args: Any, **options: Any) -> Any:
     if function.__name__.startswith("atleast") and args:
         return tuple(function(each) for each in (a, *args))
-    return lift(tape, a).rearranged(lambda index: function(index, *args, **options))
+
+    def how(array: np.ndarray) -> Any:
+        return function(array, *args, **options)
+
+    view = view_of(a, how)
+    return lift(tape, a).rearranged(how) if view is None else view
 
 
 def relabelled(tape: Tape, function: Callable[[Any], Any], data: Any) -> Expression:
@@ -103,9 +109,9 @@ def _probed(function: Any, tape: Tape, *args: Any, **options: Any) -> Expression
 
 def _sum(tape: Tape, a: Any, axis: Any = None, keepdims: Any = False) -> Any:
     value = lift(tape, a)
-    if value.ndim < 2 and keepdims is not True:
+    if value.ndim < 2 and not keepdims:
         return product(tape, np.ones(value.size), value)
-    return by_probing(value, lambda each: np.sum(each, axis, keepdims=keepdims is True))
+    return by_probing(value, lambda each: np.sum(each, axis, keepdims=keepdims))
 
 
 def _mean(tape: Tape, a: Any, axis: Any = None, keepdims: Any = False) -> Any:

@@ -103,7 +103,7 @@ def solve(M: Any, rhs: Vector) -> Vector:
     if getattr(M, "shape", None) != (size, size) or size > MAX_DIMENSION:
         M = as_matrix(M, "solve's matrix", size, size)
     system = System.of(M, "solve's matrix")
-    return system.solve(rhs) if tape is None else solved(system, rhs)
+    return np.ascontiguousarray(system.solve(rhs)) if tape is None else solved(system, rhs)
 
 
 def _length(v: Vector) -> int:

@@ -23,8 +23,8 @@ from pyomo_fov._graph.lowering import lowered
 from pyomo_fov._graph.makers import making_traced_arrays
 from pyomo_fov._graph.problem import VerificationProblem, advance, parts_of
 from pyomo_fov._graph.program import Program
-from pyomo_fov._graph.refusals import ANY_COMPILED
-from pyomo_fov._graph.replay import Script
+from pyomo_fov._graph.refusals import ANY_COMPILED, SHARING
+from pyomo_fov._graph.replay import Runs, Script
 from pyomo_fov._graph.tape import Tape
 
 IMPURE = (
@@ -33,6 +33,8 @@ IMPURE = (
 )
 _NO_OBJECTS = ("dtype('O')", "unsupported data types", "object arrays", "Expression", "_Entry")
 _SOON = 64  # a step that settles by this k is recorded that far at once
+_SCALES = (1e-2, 1.0, 1e2, 1e5)
+_ROUGHLY = 1e-3  # of the largest value; an ill-conditioned solve must pass
 
 
 class Recording:
@@ -55,6 +57,8 @@ class Recording:
         self._programs = [self._record_first()]
         if self._record(0).sharing(self._programs[0]) is not self._programs[0]:
             raise ProblemError(IMPURE.format(k=0))
+        self._compared: set[tuple[str, ...]] = set()
+        self._compare(self._programs[0], 0)
         self._bytes = 0
         self._lowered: dict[Program, Stage] = {}
         self.steady_from: int | None = None
@@ -144,7 +148,38 @@ class Recording:
         fresh = (each.constant for each in program.operations if id(each.constant) not in known)
         self._bytes += sum(getattr(constant, "nbytes", 0) for constant in fresh)
         check_limit(f"the size in bytes of {k + 1} iterations", self._bytes, MAX_GRAPH_BYTES)
+        if program is not last:
+            self._compare(program, k)
         self._programs.append(program)
+
+    def _compare(self, program: Program, k: int) -> None:
+        """Hold a new kind of program against the step on plain arrays, at small and large values.
+
+        A run from the set may leave a clip idle, and then cannot show that the program lacks it.
+        """
+        opening, kinds = self.opening, tuple(each.kind for each in program.operations)
+        if self.problem._origin is not None or (k > 1 and kinds in self._compared):
+            return
+        sizes, rng = (opening.inputs.size, opening.state_size), np.random.default_rng(k)
+        draws = [scale * rng.normal(size=(sum(sizes), 1)) for scale in _SCALES]
+        for draw in (*draws, *(-each for each in draws)):
+            point, state = np.split(draw, sizes[:1])
+            runs = Runs(Script(opening, (program,), False), point)
+            if self._fixed:
+                state = np.where(np.isnan(fixed := self._fixed[k][:, None]), state, fixed)
+            runs.state, x = state, point[: opening.parameter_size, 0]
+            with np.errstate(all="ignore"):
+                try:
+                    old = shaped(state[:, 0], opening.state_parts)
+                    new, residual = advance(self.problem, old, x, k)
+                except Exception:  # it may refuse values that no run has
+                    continue
+                runs.advance()
+                off = np.hstack([*parts_of(new), residual]) - np.append(runs.state, runs.residual)
+                size = np.max([np.abs(draw).max(), runs.largest_value, *np.abs(residual)])
+                if (np.abs(off) > _ROUGHLY * np.max([size, np.abs(runs.state).max()])).any():
+                    raise ProblemError(IMPURE.format(k=k))
+        self._compared.add(kinds)
 
     def _record_first(self) -> Program:
         """If the step cannot be traced as it is, see whether one of two allowances helps."""
@@ -220,6 +255,8 @@ def _explained(error: Exception) -> Exception:
             "a traced value cannot be stored in a plain array that the step did not make. Make it "
             "in the step, with np.zeros_like(z) or np.zeros(n)"
         )
+    if not isinstance(error, ProblemError) and "is read-only" in str(error):
+        return NonlinearError(f"{error}: {SHARING}")
     if not isinstance(error, ProblemError) and any(text in str(error) for text in _NO_OBJECTS):
         return NonlinearError(f"a call in the step needs plain numbers ({error}). {ANY_COMPILED}")
     return error

@@ -19,6 +19,11 @@ ANY_COMPILED = (
     "with M = np.column_stack([f(e) for e in np.eye(n)]) made outside the step"
 )
 
+SHARING = (
+    "an array cannot be changed while the result of a conversion such as asarray shares it. Make "
+    "a copy with .copy(), or call the conversion in the step as np.asarray(v)"
+)
+
 
 def refuse(operation: str, instead: str = _ALLOWED) -> NoReturn:
     raise NonlinearError(f"{operation} cannot be verified. {instead}")

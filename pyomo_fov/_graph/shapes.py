@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._graph.expression import unwrapped
+from pyomo_fov._graph.expression import Expression, unwrapped
 
 Shape = tuple[int, ...] | None  # None for a vector
 
@@ -20,6 +20,29 @@ class _Number(np.ndarray):
 
     def __int__(self) -> int:
         return int(self.item())
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        if context and array.shape == (1,) and all(map(is_number, context[1])):
+            return array.view(_Number)
+        return array[()] if return_scalar else array
+
+
+def _anew(name: str) -> Callable[[_Number, Any], Any]:
+    """After `old = t`, `t += 1` must leave `old` as it was."""
+    return lambda self, other: getattr(np.ndarray, f"__{'i' * (self.size != 1)}{name}__")(
+        self, other
+    )
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+    setattr(_Number, f"__i{_name}__", _anew(_name))
+
+
+def is_number(value: Any) -> bool:
+    """Say whether this would be a scalar in the user's own loop."""
+    if isinstance(value, Expression):
+        return value.is_number or not value.ndim
+    return np.isscalar(value) or (isinstance(value, _Number) and value.size == 1)
 
 
 def shape_of(part: Any) -> Shape:
@@ -36,7 +59,10 @@ def reading_shapes(function: Callable[..., Any], states: int, shapes: Sequence[S
     def shaped(part: Any, shape: Shape) -> Any:
         if shape == ():
             part = unwrapped(part)
-            return part.view(_Number) if isinstance(part, np.ndarray) else part
+            if isinstance(part, np.ndarray):
+                return part.view(_Number)
+            part.is_number = True
+            return part
         return part if shape is None else part.reshape(shape)
 
     def whole(state: Any) -> Any:

@@ -38,7 +38,11 @@ class OfAbs(Expression):
 
 class Sign(Traced):
     def __init__(self, base: Expression, factor: Any = 1.0) -> None:
-        self.tape, self.base, self.factor = base.tape, base.copy(), factor
+        self.tape, self.base, self.factor = base.tape, base.copy("K"), factor
+
+    @property
+    def stand_in(self) -> Any:
+        return self.base.stand_in * self.factor
 
     def expression(self) -> NoReturn:
         refuse(
@@ -74,7 +78,11 @@ class Comparison(Traced):
     """`larger > smaller`. Which way a tie goes makes no difference to what is accepted."""
 
     def __init__(self, larger: Expression, smaller: Expression) -> None:
-        self.tape, self._sides = larger.tape, (larger.copy(), smaller.copy())
+        self.tape, self._sides = larger.tape, (larger.copy("K"), smaller.copy("K"))
+
+    @property
+    def stand_in(self) -> Any:
+        return np.greater(*(side.stand_in for side in self._sides))
 
     def expression(self) -> NoReturn:
         refuse(
@@ -86,7 +94,9 @@ class Comparison(Traced):
         chosen: Any = [lift(self.tape, each) for each in (if_true, if_false)]
         for ufunc, sides in ((np.maximum, self._sides), (np.minimum, self._sides[::-1])):
             if all(map(are_alike, chosen, sides)):
-                return ufunc(*chosen)
+                found = ufunc(*chosen)  # a constant side may be larger than what is chosen
+                shape = np.broadcast_shapes(np.shape(found), *(side.shape for side in sides))
+                return found if shape == np.shape(found) else np.broadcast_to(found, shape).copy()
         return self.expression()
 
 

@@ -56,7 +56,7 @@ def test_a_steady_step_is_called_a_few_times_only():
         return fov.relu(z / 2 + x)
 
     graph = recorded(step).graph(5_000)
-    assert len(calls) < 5
+    assert len(calls) < 15
     assert len(set(graph.stages)) == 1
 
 
