@@ -9,20 +9,22 @@ from ._core.outlook import Likely
 from ._core.rate import Rate
 from ._core.result import Certificate, Result, Solve
 from ._core.sets import Box, Polyhedron
+from ._files.model_file import ExportedModel, export
 from ._files.problem_file import load
 from ._files.result_file import load_answer, load_result, save_result
+from ._frontends.block import VerificationBlock
 from ._frontends.cvxpy_model import from_cvxpy
 from ._frontends.imported import ImportedModel
 from ._frontends.pyomo_model import from_pyomo
 from ._graph.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
 from ._graph.problem import VerificationProblem
-from ._milp.block import VerificationBlock
 from ._problems.cone import cone_qp
 from ._problems.lasso import Lasso, lasso
 from ._problems.mpc import mpc
 from ._problems.qp import QP, qp
 from ._questions.answers import Candidate, Tuning
 from ._questions.audit import Audit, check
+from ._questions.comparison import Comparison, Disagreement, compare
 from ._questions.deployment import osqp_settings
 from ._questions.distance import verify_distance
 from ._questions.infeasible import find_infeasible
@@ -31,7 +33,13 @@ from ._questions.limit import IterationLimit
 from ._questions.stopping import Stopping, stopping_iteration
 from ._questions.tuning import tune
 from ._questions.warm_start import solution_at
-from ._report.plots import plot_brackets, plot_iterations, plot_tuning, plot_witness
+from ._report.plots import (
+    plot_brackets,
+    plot_comparison,
+    plot_iterations,
+    plot_tuning,
+    plot_witness,
+)
 from ._report.spreadsheet import save_csv
 from ._search.verify import verify
 from ._theory.later import later_bound
@@ -47,6 +55,9 @@ __all__ = [
     "Box",
     "Candidate",
     "Certificate",
+    "Comparison",
+    "Disagreement",
+    "ExportedModel",
     "ImportedModel",
     "IterationLimit",
     "Lasso",
@@ -68,10 +79,12 @@ __all__ = [
     "baselines",
     "check",
     "clip",
+    "compare",
     "cone_qp",
     "douglas_rachford",
     "estimate_error",
     "examples",
+    "export",
     "fast_gradient",
     "find_infeasible",
     "fista",
@@ -90,6 +103,7 @@ __all__ = [
     "pdhg",
     "piecewise_linear",
     "plot_brackets",
+    "plot_comparison",
     "plot_iterations",
     "plot_tuning",
     "plot_witness",

@@ -15,6 +15,7 @@ LAYERS = [
     {"_algorithms"},
     {"examples", "_bounds"},
     {"_workers", "_quadratic"},
+    {"_solvers"},
     {"_milp"},
     {"_rates", "_witnesses"},
     {"_theory"},
@@ -29,7 +30,7 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-KNOW_PYOMO = {"_milp", "_frontends"}
+KNOW_PYOMO = {"_solvers", "_milp", "_frontends", "_files"}
 FILES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.performance import measurements
 from benchmarks.performance.instances import write_instances
 
-MEASUREMENTS = ["horizons", "ablation", "workers", "tolerance", "fomtools", "scaling"]
+MEASUREMENTS = ["horizons", "ablation", "workers", "tolerance", "fomtools", "scaling", "solvers"]
 
 
 def main():
@@ -17,6 +17,8 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--iterations", type=int, help="in place of each file's")
     parser.add_argument("--seed", type=int, default=0, help="for generate")
+    parser.add_argument("--solver", action="append", help="for solvers; may be repeated")
+    parser.add_argument("--lp-solver", help="for solvers")
     parser.add_argument("--python", default="python3", help="an interpreter that has fomtools")
     options = parser.parse_args()
     if not options.paths and options.what != "scaling":

@@ -4,6 +4,7 @@ import json
 import subprocess
 import time
 import tracemalloc
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -86,6 +87,31 @@ def fomtools(files, options):
             f"{seconds / ours.seconds:.0f}",
             agrees,
         )
+
+
+def solvers(files, options):
+    """The paper's strategy on each solver: the K closed through, and what a licence allowed."""
+    heading = None
+    for path in files:
+        with warnings.catch_warnings(action="ignore", category=fov.VerificationWarning):
+            results = fov.compare(
+                fov.load(path),
+                options.iterations,
+                solvers=options.solver,
+                lp_solver=options.lp_solver,
+                time_limit=options.time_limit,
+            ).results
+        if heading is None:
+            yield (heading := ("Problem", *results))
+        yield path.stem, *map(_solver_cell, results.values())
+
+
+def _solver_cell(result):
+    cell = f"{closed_through(result)}" + f" in {result.seconds:.0f} s" * result.closed
+    failures = [text for text in result.warnings if "licence" not in text]
+    return (
+        cell + " †" * (len(result.warnings) > len(failures)) + "".join(f" ({f})" for f in failures)
+    )
 
 
 def scaling(_files, _options):

@@ -11,7 +11,8 @@ from typing import Any
 from pyomo_fov._cli import commands
 from pyomo_fov._core.version import VERSION
 from pyomo_fov._questions.audit import REPROOF_SECONDS
-from pyomo_fov._search.settings import SOLVERS, STRATEGIES, TECHNIQUES
+from pyomo_fov._search.settings import STRATEGIES, TECHNIQUES
+from pyomo_fov._solvers.dialects import DIALECTS
 
 _EPILOG = (
     "Exit status: 0 every K closed, or verified; 1 a check failed; 2 bad input; 3 falsified; "
@@ -84,11 +85,32 @@ def parser() -> argparse.ArgumentParser:
     _run_flags(tune)
     _report_flags(tune)
 
+    compare = add("compare", commands.compare_solvers, "run the same model on each solver")
+    _problem_flags(compare)
+    flag = compare.add_argument
+    flag("--iterations", type=int, metavar="K", help="in place of the file's iterations")
+    flag("--solvers", type=_names, metavar="NAME,...", help="(all that are tested and installed)")
+    flag("--lp-solver", metavar="NAME", help="one solver for all LPs, to compare the MILPs alone")
+    flag("--strategy", choices=STRATEGIES, help="how to prove the bounds (paper)")
+    flag("--gap", type=float, metavar="G", help="K is closed if upper <= (1 + G) lower (0.05)")
+    flag("--time-limit", type=float, metavar="T", help="seconds for each solver (60)")
+    flag("--seed", type=int, metavar="N", help="for the witness search (0)")
+    flag("--without", action="extend", type=_names, metavar="TECHNIQUE,...", help="as for verify")
+    _report_flags(compare)
+
+    export = add("export", commands.export_model, "write the tightened MILP as an MPS or LP file")
+    _problem_flags(export, with_error=False)
+    flag = export.add_argument
+    flag("--iterations", type=int, metavar="K", help="in place of the file's iterations")
+    flag("--output", type=Path, metavar="MODEL", required=True, help="ends in .mps or .lp")
+    flag("--solver", metavar="NAME", help="for the LPs that tighten it (highs)")
+    flag("--time-limit", type=float, metavar="T", help="seconds for tightening it (60)")
+
     check = add("check", commands.check_result, "get a second opinion on a result file")
     _problem_flags(check)
     _drift_flags(check)
     check.add_argument("result", metavar="RESULT", type=Path, help="the result file")
-    check.add_argument("--solver", choices=SOLVERS, help="prove the bounds again on this solver")
+    check.add_argument("--solver", metavar="NAME", help="prove the bounds again on this solver")
     check.add_argument(
         "--time-limit",
         type=float,
@@ -104,9 +126,12 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _problem_flags(sub: argparse.ArgumentParser) -> None:
+def _problem_flags(sub: argparse.ArgumentParser, with_error: bool = True) -> None:
     sub.add_argument("problem", metavar="PROBLEM", type=Path, help="a TOML or JSON problem file")
     sub.add_argument("--measure", metavar="M", help="in place of the file's algorithm.measure")
+    if not with_error:
+        sub.set_defaults(error=None)
+        return
     sub.add_argument(
         "--error",
         type=_numbers_or_text,
@@ -154,7 +179,9 @@ def _run_flags(sub: argparse.ArgumentParser) -> None:
     """A flag that is left out stays None, and `verify` then has its own default."""
     flag = sub.add_argument
     flag("--iterations", type=int, metavar="K", help="in place of the file's iterations")
-    flag("--solver", choices=SOLVERS, help="the MILP solver (highs)")
+    names = f"{', '.join(DIALECTS)} or another that Pyomo knows"
+    flag("--solver", metavar="NAME", help=f"for every LP and MILP: {names} (highs)")
+    flag("--lp-solver", metavar="NAME", help="another solver for the LPs")
     flag("--gap", type=float, metavar="G", help="K is closed if upper <= (1 + G) lower (0.05)")
     flag("--time-limit", type=float, metavar="T", help="seconds for the whole run (no limit)")
     flag("--workers", type=int, metavar="N", help="processes, or tasks at once on Dask (1)")
@@ -164,7 +191,7 @@ def _run_flags(sub: argparse.ArgumentParser) -> None:
     flag(
         "--without",
         action="extend",
-        type=lambda text: text.split(","),
+        type=_names,
         metavar="TECHNIQUE,...",
         help=f"switch off any of {', '.join(TECHNIQUES)}",
     )
@@ -189,6 +216,10 @@ def _output_flags(sub: argparse.ArgumentParser) -> None:
 def _report_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--csv", type=Path, metavar="FILE", help="write the brackets as CSV")
     sub.add_argument("--plot", type=Path, metavar="FILE", help="draw them as .png, .pdf or .svg")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _option(text: str) -> tuple[str, Any]:

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_fov._algorithms.osqp_settings import STOPPING
-from pyomo_fov._cli.console import Exit, progress_bar
-from pyomo_fov._cli.outputs import Outputs, Panel
+from pyomo_fov._cli.console import Exit, progress_bar, tell
+from pyomo_fov._cli.outputs import Outputs, Panel, vet_paths
 from pyomo_fov._core.deadline import seconds_spent_outside
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result, printable, result_text, rounded, was_interrupted
@@ -23,7 +23,14 @@ from pyomo_fov._files.result_file import load_result
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.audit import check
 from pyomo_fov._questions.tracking import with_drift
-from pyomo_fov._report.plots import plot_brackets, plot_iterations, plot_tuning, plot_witness
+from pyomo_fov._report.plots import (
+    plot_brackets,
+    plot_compared_brackets,
+    plot_comparison,
+    plot_iterations,
+    plot_tuning,
+    plot_witness,
+)
 from pyomo_fov._search.settings import Settings
 from pyomo_fov._search.verify import verify
 from pyomo_fov._witnesses.precision import with_error
@@ -142,6 +149,41 @@ def tune_setting(arguments: Namespace) -> Exit:
     return _status(Exit.DONE if settled else Exit.LIMIT, written, *results)
 
 
+def compare_solvers(arguments: Namespace) -> Exit:
+    from pyomo_fov._questions.comparison import Disagreement, compare
+
+    problem, outputs = _prepare(arguments)
+    names = "solvers", "lp_solver", "strategy", "gap", "time_limit", "seed", "without"
+    fault = None
+    try:
+        with progress_bar() as show:
+            options = _given(arguments, *names)
+            comparison = compare(problem, arguments.iterations, on_progress=show, **options)
+    except Disagreement as error:
+        comparison, fault = error.comparison, error
+    panels: list[Panel] = [
+        lambda ax: plot_comparison(comparison, ax=ax),
+        lambda ax: plot_compared_brackets(comparison, ax=ax),
+    ]
+    written, results = outputs.finish(comparison, panels), comparison.results.values()
+    print(repr(comparison), flush=True)
+    if fault is not None:
+        tell("error", fault)
+        return Exit.CHECK_FAILED
+    closed = any(result.closed for result in results)
+    return _status(Exit.DONE if closed else Exit.LIMIT, written, *results)
+
+
+def export_model(arguments: Namespace) -> Exit:
+    from pyomo_fov._files.model_file import export
+
+    problem, inputs = _read(arguments, {})
+    vet_paths({"--output": arguments.output}, inputs)
+    options = _given(arguments, "solver", "time_limit")
+    print(repr(export(problem, arguments.output, arguments.iterations, **options)))
+    return Exit.DONE
+
+
 def check_result(arguments: Namespace) -> Exit:
     problem, _ = _read(arguments, {})
     audit = check(
@@ -157,11 +199,16 @@ def check_result(arguments: Namespace) -> Exit:
     return Exit.LIMIT if audit.inconclusive else Exit.DONE
 
 
-def _likely_options(arguments: Namespace, problem: VerificationProblem) -> dict[str, Any]:
-    flags = {name: getattr(arguments, name, None) for name in ("risk", "confidence", "samples")}
-    if flags["samples"] not in (None, "uniform"):
-        flags["samples"] = read_samples(Path(flags["samples"]), problem.parameter_names)
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    flags = {name: getattr(arguments, name, None) for name in names}
     return {name: value for name, value in flags.items() if value is not None}
+
+
+def _likely_options(arguments: Namespace, problem: VerificationProblem) -> dict[str, Any]:
+    flags = _given(arguments, "risk", "confidence", "samples")
+    if flags.get("samples") not in (None, "uniform"):
+        flags["samples"] = read_samples(Path(flags["samples"]), problem.parameter_names)
+    return flags
 
 
 def _read(arguments: Namespace, changes: dict[Any, Any]) -> tuple[VerificationProblem, list[Path]]:
@@ -182,10 +229,7 @@ def _prepare(arguments: Namespace) -> tuple[VerificationProblem, Outputs]:
 @contextmanager
 def _options(arguments: Namespace, outputs: Outputs) -> Iterator[dict[str, Any]]:
     """Yield the keyword arguments for `verify`, with the progress bar and any cluster open."""
-    flags = {
-        field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Settings)
-    }
-    options = {name: value for name, value in flags.items() if value is not None}
+    options = _given(arguments, *(field.name for field in dataclasses.fields(Settings)))
     options["solver_options"] = dict(arguments.solver_options or ())
     with ExitStack() as stack:
         if arguments.scheduler is not None:

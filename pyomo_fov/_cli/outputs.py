@@ -22,6 +22,7 @@ from pyomo_fov._report.writing import check_writable, is_stream, write_atomicall
 
 if TYPE_CHECKING:
     from pyomo_fov._questions.answers import Tuning
+    from pyomo_fov._questions.comparison import Comparison
 
 _PLOT_KINDS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 _PANEL_INCHES = 6.0, 4.2
@@ -35,7 +36,7 @@ class Outputs:
 
     def __init__(self, arguments: Namespace, inputs: Sequence[Path]) -> None:
         self._result, self._csv, self._plot = arguments.output, arguments.csv, arguments.plot
-        _vet({"--output": self._result, "--csv": self._csv, "--plot": self._plot}, inputs)
+        vet_paths({"--output": self._result, "--csv": self._csv, "--plot": self._plot}, inputs)
         if self._plot is not None:
             if self._plot.suffix.lower() not in _PLOT_KINDS:
                 raise ProblemError(f"--plot: the name must end in one of {', '.join(_PLOT_KINDS)}")
@@ -51,7 +52,7 @@ class Outputs:
             self._save(result)
             self._next_write = Deadline(_RUN_TIME_PER_WRITE_TIME * clock.elapsed)
 
-    def finish(self, answer: Result | Tuning, panels: Sequence[Panel]) -> bool:
+    def finish(self, answer: Result | Tuning | Comparison, panels: Sequence[Panel]) -> bool:
         """Write every file, and say whether all went well."""
         written = []
         if self._result is not None and isinstance(answer, Result):
@@ -82,7 +83,7 @@ class Outputs:
             tell("warning", message)
 
 
-def _vet(paths: dict[str, Path | None], inputs: Sequence[Path]) -> None:
+def vet_paths(paths: dict[str, Path | None], inputs: Sequence[Path]) -> None:
     taken = dict.fromkeys(inputs, "an input of this run")
     for flag, path in paths.items():
         if path is not None:

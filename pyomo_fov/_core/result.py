@@ -25,6 +25,7 @@ Verdict: TypeAlias = Literal["verified", "falsified", "undecided"]
 
 EDITED = "the result file was changed after it was written, so its bounds are not to be trusted"
 COLD_ONLY = "This is for a solve from the problem's start. Its drift plays no part."
+CALL_KINDS = ("lps", "lp_seconds", "milps", "milp_seconds")
 _HEADINGS = ("K", "lower", "upper", "gap", "status", "proved by")
 _ROWS_IN_REPR = 20
 _ENTRIES_SHOWN = 30
@@ -46,7 +47,7 @@ class Certificate:
 
     Attributes:
         x, start: The witness: running the algorithm on it gives `lower`.
-        method: What proved `upper`. `"milp"` means that it rests on a solver's tolerances.
+        method: What proved `upper`. `"milp"` and `"solver_lp"` rest on a solver's tolerances.
         floor: A residual this small is lost in the rounding of the iterates.
         seconds: When in the run the bracket last changed.
         earlier: With a drift, the cold solve that leaves the witness its `start`.
@@ -81,6 +82,8 @@ class Result:
         notes: What the bounds hold for or rest on.
         warnings: What went wrong on the way. The brackets are valid all the same.
         statistics: Counts and times for each technique; the keys may change between releases.
+        solver_calls: For each solver that ran, its `"lps"`, `"lp_seconds"`, `"milps"` and
+            `"milp_seconds"`.
     """
 
     certificates: tuple[Certificate, ...]
@@ -92,6 +95,7 @@ class Result:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     statistics: Mapping[str, Any] = field(default_factory=dict)
+    solver_calls: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     _outlook: Outlook | None = None  # from `smallest_iterations`
 
     def __getitem__(self, iteration: int) -> Certificate:
@@ -150,6 +154,11 @@ def entry_names(result: Result) -> list[str]:
 def traced_count(certificates: Iterable[Certificate]) -> int:
     """Count the K that a run got to. They come first."""
     return sum(certificate.method != "untraced" for certificate in certificates)
+
+
+def closed_through(result: Result) -> int:
+    """Return the largest K that is closed together with all before it."""
+    return next((c.iteration - 1 for c in result if not c.closed), len(result))
 
 
 def was_interrupted(result: Result) -> bool:
@@ -229,5 +238,10 @@ def _summary(result: Result) -> list[str]:
     if result.settings.get("tolerance") is not None:
         lines[1] = f"Tolerance {result.settings['tolerance']}: {result.verdict}."
     lines.append(f"Worst parameter found: {parameter_text(result, len(result))}")
+    lines += [
+        f"{solver} solved {calls['lps']:,} LPs in {calls['lp_seconds']:.1f} s "
+        f"and {calls['milps']:,} MILPs in {calls['milp_seconds']:.1f} s."
+        for solver, calls in result.solver_calls.items()
+    ]
     lines += [f"Note: {note}" for note in result.notes]
     return lines + [f"Warning: {warning}" for warning in result.warnings]

@@ -16,7 +16,7 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, as_count, as_number, as_vector
 from pyomo_fov._core.errors import ProblemError, VerificationWarning
 from pyomo_fov._core.limits import MAX_ITERATIONS, check_limit
-from pyomo_fov._core.result import EDITED, Certificate, Result, Solve, Status
+from pyomo_fov._core.result import CALL_KINDS, EDITED, Certificate, Result, Solve, Status
 from pyomo_fov._files.limits import MAX_RESULT_BYTES
 from pyomo_fov._files.outlook_table import read_outlook, table_of
 from pyomo_fov._files.table import Table, blamed
@@ -48,6 +48,8 @@ def save_result(result: Result | IterationLimit, path: str | os.PathLike[str]) -
         "warnings": result.warnings,
         "statistics": result.statistics,
     }
+    if result.solver_calls:
+        head["solver_calls"] = result.solver_calls
     if is_long:
         head["repeats_left_out"] = True
     if result._outlook is not None:
@@ -141,8 +143,20 @@ def _result_of(document: dict[str, Any]) -> Result:
         notes=top.texts("notes"),
         warnings=messages,
         statistics=top.get("statistics", dict),
+        solver_calls=_calls_of(top.table("solver_calls")) if "solver_calls" in top else {},
         _outlook=read_outlook(top.table("answer")) if "answer" in top else None,
     )
+
+
+def _calls_of(table: Table) -> dict[str, dict[str, float]]:
+    calls = {}
+    for solver in list(table.entries):
+        row = table.table(solver)
+        calls[solver] = {
+            kind: _amount(row, kind) if "seconds" in kind else row.get(kind, int)
+            for kind in CALL_KINDS
+        }
+    return calls
 
 
 def _certificate_of(row: Table, before: Certificate | None) -> Certificate:

@@ -16,7 +16,7 @@ from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron, inequalities
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
 from pyomo_fov._milp.rough_domain import NO_LIMIT, projected, rough_domain
-from pyomo_fov._workers.isolation import OutOfTime, isolated
+from pyomo_fov._solvers.isolation import OutOfTime, isolated
 
 if TYPE_CHECKING:
     from pyomo_fov._milp.set_lp import SetLp

@@ -20,11 +20,11 @@ from pyomo_fov._core.vertices import TooManyVertices, Vertices
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.optimum import weighted_sum
-from pyomo_fov._milp.persistent_lp import PersistentLp
-from pyomo_fov._milp.solvers import FINEST_TOLERANCE, solve_milp
 from pyomo_fov._problems.forms import width_range
 from pyomo_fov._problems.qp import QP
-from pyomo_fov._workers.isolation import OutOfTime, isolated
+from pyomo_fov._solvers.isolation import OutOfTime, isolated
+from pyomo_fov._solvers.lp import PersistentLp
+from pyomo_fov._solvers.milp import FINEST_TOLERANCE, solve_milp
 
 _NEGLIGIBLE = 1e-6  # a violation, relative to how far the limits move over the set
 _SECONDS_FOR_A_WARNING = 2.0
@@ -146,8 +146,8 @@ class _Farkas:
         weights = -self._b @ np.append(1.0, x)
         solution = None if deadline.passed else self._lp.maximize(weights.tolist(), deadline)
         if solution is None:
-            raise _undecided("time ran out" if deadline.passed else "HiGHS failed on an LP")
-        return float(weights @ [solution[0][y] for y in self._lp_model.y.values()])
+            raise _undecided("time ran out" if deadline.passed else "the solver failed on an LP")
+        return float(weights @ [solution.values[y] for y in self._lp_model.y.values()])
 
     def _model(self) -> Any:
         import pyomo.environ as pyo

@@ -13,15 +13,14 @@ from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import SolverError
 from pyomo_fov._milp.forms import Forms
-from pyomo_fov._milp.options import loosest_tolerance
-from pyomo_fov._milp.program import Program
-from pyomo_fov._milp.solvers import (
+from pyomo_fov._milp.program import OBJECTIVE_SPREAD, Program
+from pyomo_fov._solvers.milp import (
     DEFAULT_TOLERANCE,
     FINEST_TOLERANCE,
     solve_milp,
+    tolerance_of,
 )
 
-_OBJECTIVE_SPREAD = 100.0  # large enough that a solver's absolute tolerances on it do not matter
 _SECONDS_PER_NONZERO = 4e-6  # for Pyomo to hand a model over, which nothing can interrupt
 _CUTOFF_CLEARANCE = 100  # margins between a cutoff and a value that is reached
 
@@ -81,12 +80,12 @@ def prove_maximum(
         return Proof(float(np.fmin(objective.range[1][0], np.inf)))
     room = goal.target - max(reached, 0.0) if goal.decide else goal.gap * abs(goal.target)
     tolerance = DEFAULT_TOLERANCE if 10 * DEFAULT_TOLERANCE * spread < room else FINEST_TOLERANCE
-    scale = max(objective.spread[0], 1e-6 * objective.magnitude[0]) / _OBJECTIVE_SPREAD
+    scale = max(objective.spread[0], 1e-6 * objective.magnitude[0]) / OBJECTIVE_SPREAD
     for cautious in (False, True):
         seconds = program.deadline.remaining - _SECONDS_PER_NONZERO * program.nonzeros
         if seconds <= 0:
             break
-        loosest = max(tolerance, loosest_tolerance(goal.solver, goal.options))
+        loosest = tolerance_of(goal.solver, tolerance, goal.options)
         margin = loosest * spread + objective.slack[0]
         cutoff = goal.target - 2 * margin
         if cautious or not goal.cutoff or not cutoff - max(reached, 0) > _CUTOFF_CLEARANCE * margin:

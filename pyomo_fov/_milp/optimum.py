@@ -8,9 +8,11 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError, SolverError
-from pyomo_fov._milp.interface import as_solver_error, new_interface, solve_with
 from pyomo_fov._problems.qp import QP
-from pyomo_fov._workers.isolation import isolated
+from pyomo_fov._solvers.dialects import HIGHS
+from pyomo_fov._solvers.interface import as_solver_error
+from pyomo_fov._solvers.isolation import isolated
+from pyomo_fov._solvers.new_interface import NewInterface
 
 _ACCEPTABLE = 1e-6  # a defect in the optimality conditions, relative to their terms
 _SECONDS = 60.0  # HiGHS's active-set method can cycle
@@ -55,9 +57,10 @@ def _highs(P: Array, q: Array, A: Array, l: Array, u: Array) -> tuple[Array, Arr
     )
     ending = "provenInfeasible"
     if (np.where(limited, l <= u, (l <= 0) & (u >= 0))).all():
-        with as_solver_error("highs"):
-            interface = new_interface("highs", model)
-            results = solve_with(interface, model, _SECONDS, solver_options={"output_flag": False})
+        with as_solver_error(HIGHS):
+            interface = NewInterface(HIGHS, model)
+            interface.solve(_SECONDS, {"output_flag": False})
+        results = interface.results
         ending = results.termination_condition.name
     if ending in ("provenInfeasible", "unbounded", "infeasibleOrUnbounded"):
         fault = {"provenInfeasible": "infeasible", "unbounded": "unbounded"}

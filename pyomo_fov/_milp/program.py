@@ -15,7 +15,9 @@ from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.sets import ROW_TOLERANCE, Polyhedron
 from pyomo_fov._graph.graph import AffineMap
 from pyomo_fov._milp.forms import Forms, Row
-from pyomo_fov._milp.solvers import SMALLEST_COEFFICIENT
+from pyomo_fov._solvers.milp import SMALLEST_COEFFICIENT
+
+OBJECTIVE_SPREAD = 100.0  # large enough that a solver's absolute tolerances on it do not matter
 
 _HUGE = 1e150  # products of smaller numbers do not overflow
 # Far below any solver's tolerance, and an equality solves faster. Safe bounds use both limits.

@@ -15,7 +15,7 @@ from pyomo_fov._graph.graph import Graph
 from pyomo_fov._milp.forms import Forms
 from pyomo_fov._milp.program import Program, images, rows_of
 from pyomo_fov._milp.relaxation import Relaxation
-from pyomo_fov._milp.solvers import DEFAULT_TOLERANCE, solve_milp
+from pyomo_fov._solvers.milp import DEFAULT_TOLERANCE, solve_milp
 
 _TIGHTENING_ROUNDS = 30
 _WORTHWHILE_SHRINK = 0.97
@@ -51,9 +51,7 @@ class FixedPoints:
             if deadline.passed or self._width() >= _WORTHWHILE_SHRINK * before:
                 return
 
-    def largest_sum(
-        self, power: int, pieces: int, solver: str, gap: float, deadline: Deadline
-    ) -> float | None:
+    def largest_sum(self, power: int, pieces: int, gap: float, deadline: Deadline) -> float | None:
         """Return a dual bound on the sum of `|offset| ** power`; None if there is no fixed point.
 
         Each power is replaced by its chords, `pieces` on each side of zero, which lie above it.
@@ -72,7 +70,7 @@ class FixedPoints:
         scale = _OBJECTIVE_SCALE / from_box
         total = sum(program.expressions(terms.scaled(np.full(len(terms), scale))))
         model.objective = pyo.Objective(expr=total, sense=pyo.maximize)
-        answer = solve_milp(model, solver, deadline, gap=gap)
+        answer = solve_milp(model, deadline=deadline, gap=gap)
         if answer.status == "infeasible":
             return None
         if answer.bound is None:

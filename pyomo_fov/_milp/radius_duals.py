@@ -14,8 +14,8 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.sets import Polyhedron, inequalities
-from pyomo_fov._milp.persistent_lp import PersistentLp
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._solvers.lp import PersistentLp
 
 _MARGIN = 1e-3  # for the LP solver's tolerances, at a scale where the data are of order one
 
@@ -70,7 +70,7 @@ def multiplier_ranges(
         solution = None if deadline.passed else lp.maximize((weights / unit).tolist(), deadline)
         if solution is None:
             return np.inf
-        value = weights @ [solution[0][y] for y in model.y.values()]
+        value = weights @ [solution.values[y] for y in model.y.values()]
         return float(value + _MARGIN * (unit + abs(value)))
 
     m = len(family.A)

@@ -1,23 +1,35 @@
-"""Bounds from LPs that do not rest on the solver's accuracy."""
+"""Bounds from LPs. Given duals, they do not rest on the solver's accuracy."""
 
 from __future__ import annotations
+
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._milp.forms import Forms
-from pyomo_fov._milp.persistent_lp import PersistentLp
-from pyomo_fov._milp.program import Program
+from pyomo_fov._milp.program import OBJECTIVE_SPREAD, Program
+from pyomo_fov._solvers.choice import chosen
+from pyomo_fov._solvers.lp import PersistentLp
+from pyomo_fov._solvers.milp import DEFAULT_TOLERANCE
 
 _ROWS_BETWEEN_CLOCK_CHECKS = 200
+_ACTIVE = 1e-6  # a row or a variable this close to its limit may have a multiplier
 
 
 class Relaxation:
-    """The LP relaxation of a program. It follows the program as that grows."""
+    """The LP relaxation of a program. It follows the program as that grows.
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    Args:
+        fit_duals: If the solver gives no duals, fit some to its optimum. That suits small LPs.
+
+    Attributes:
+        rests_on_solver: Whether some bound was the solver's own, widened, for want of duals.
+    """
+
+    def __init__(self, program: Program, fit_duals: bool = False) -> None:
+        self._program, self._fit_duals, self.rests_on_solver = program, fit_duals, False
         self._lp = PersistentLp()
         self._constraints: list[object] = []
         self._transposed = sparse.csc_array((0, 0))
@@ -30,7 +42,7 @@ class Relaxation:
         return self._lp.work
 
     def maximize(self, objectives: Forms, i: int) -> tuple[float, Array | None]:
-        """Return a proved upper bound on entry `i`, and the variables' values at the optimum.
+        """Return an upper bound on entry `i`, and the variables' values at the optimum.
 
         If the LP is not solved, the bound is that of the variables' box and there are no values.
         """
@@ -47,15 +59,40 @@ class Relaxation:
         if np.count_nonzero(weights[self._aim]) < np.count_nonzero(weights):
             self._aim = np.flatnonzero(objectives.matrix.any(axis=0))
             self._lp.aim_at([program.variables[j] for j in self._aim])
-        scale = np.abs(weights).max()
-        solution = self._lp.maximize((weights[self._aim] / scale).tolist(), program.deadline)
-        if solution is None:
+        scale = np.abs(weights).sum() / OBJECTIVE_SPREAD
+        optimum = self._lp.maximize((weights[self._aim] / scale).tolist(), program.deadline)
+        if optimum is None:
             return box_bound, None
-        values, duals = solution
-        multipliers = scale * np.array([duals[constraint] for constraint in self._constraints])
-        bound = objectives.constant[i] + objectives.slack[i] + self._certify(weights, multipliers)
-        point = np.array([values.get(variable, 0.0) for variable in program.variables])
+        point = np.array([optimum.values.get(variable, 0.0) for variable in program.variables])
+        if optimum.duals is not None:
+            duals = scale * np.array([optimum.duals.get(row, 0.0) for row in self._constraints])
+            bound = self._certify(weights, duals)
+            if bound > weights @ point + 1e-3 * spread:  # solvers disagree on the sign of a dual
+                bound = min(bound, self._certify(weights, -duals))
+        elif self._fit_duals:
+            bound = self._certify(weights, self._fitted_duals(weights, point))
+        else:
+            bound, self.rests_on_solver = weights @ point + DEFAULT_TOLERANCE * spread, True
+            chosen().count_event(self._lp.solver, "no_duals")
+        bound += objectives.constant[i] + objectives.slack[i]
         return float(np.fmin(bound, box_bound)), point
+
+    def _fitted_duals(self, weights: Array, point: Array) -> Array:
+        """Write the objective as a sum of the normals that are active at the optimum."""
+        from scipy.optimize import nnls
+
+        self._transposed.resize((len(point), len(self._constraints)))
+        values, (lower, upper) = point @ self._transposed, self._limits
+        at_upper, at_lower = values > upper - _ACTIVE, values < lower + _ACTIVE
+        rows = np.r_[np.flatnonzero(at_upper), np.flatnonzero(at_lower)]
+        signs = np.repeat([1.0, -1.0], [at_upper.sum(), at_lower.sum()])
+        walls = np.diag(np.sign(point))[:, np.abs(point) > 1 - _ACTIVE]
+        duals = np.zeros(len(values))
+        with suppress(RuntimeError):  # without a fit, the bound is that of the box
+            if len(rows):
+                sizes = nnls(np.c_[self._transposed[:, rows].toarray() * signs, walls], weights)[0]
+                np.add.at(duals, rows, signs * sizes[: len(rows)])
+        return duals
 
     def _certify(self, weights: Array, multipliers: Array) -> float:
         """Bound `weights @ v` by `y @ (A v) + (weights - A'y) @ v`, which holds for any `y`.

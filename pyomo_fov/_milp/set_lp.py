@@ -51,13 +51,13 @@ class SetLp:
         _, depth = program.add_ranges(model, "depth", np.array([-2.0]), np.array([1.0]))
         retreat = depth[np.zeros(len(excess), dtype=int)].scaled(-excess.spread)
         program.add_rows(model, "rows", (excess - retreat).within(-np.inf, 0.0))
-        return Relaxation(program).maximize(depth, 0)[0] < 0
+        return Relaxation(program, fit_duals=True).maximize(depth, 0)[0] < 0
 
     @cached_property
     def _lp(self) -> tuple[Forms, Relaxation]:
         self._model, program, point = self._new_program()
         program.add_rows(self._model, "rows", rows_of(self._region, point))
-        return point, Relaxation(program)
+        return point, Relaxation(program, fit_duals=True)
 
     def _new_program(self) -> tuple[pyo.ConcreteModel, Program, Forms]:
         model, program = pyo.ConcreteModel(), Program()

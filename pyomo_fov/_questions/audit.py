@@ -22,7 +22,6 @@ from pyomo_fov._core.result import (
 )
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
-from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._questions import tracking_audit
 from pyomo_fov._questions.faults import (
     OUT_OF_ORDER,
@@ -36,11 +35,13 @@ from pyomo_fov._questions.faults import (
     status_faults,
     strays,
 )
+from pyomo_fov._questions.inquiry import on_chosen_solvers
 from pyomo_fov._questions.limit import IterationLimit, answer_of
 from pyomo_fov._questions.second_look import answer_faults
 from pyomo_fov._questions.tracking import is_for
 from pyomo_fov._search.settings import TECHNIQUES
 from pyomo_fov._search.verify import default_settings, new_run, one_thread, perform, verify
+from pyomo_fov._solvers.vetting import require_solver
 from pyomo_fov._witnesses.precision import with_error_of
 
 REPROOF_SECONDS = 60.0
@@ -96,6 +97,7 @@ class Audit:
         return "\n".join(lines)
 
 
+@on_chosen_solvers
 def check(
     problem: VerificationProblem,
     result: Result | IterationLimit,
@@ -141,7 +143,8 @@ def check(
 
     unproved = tuple(replace(certificate, upper=np.inf, method="none") for certificate in traced)
     witnesses = replace(result, certificates=unproved, warnings=())
-    fresh = verify(problem, len(traced), gap=0.0, without=_BOUNDING, seed=seed, resume=witnesses)
+    options: dict[str, Any] = {"solver": solver or "highs", "without": _BOUNDING, "seed": seed}
+    fresh = verify(problem, len(traced), gap=0.0, resume=witnesses, **options)
     if was_interrupted(fresh):
         raise KeyboardInterrupt
     faults += replay_faults(problem, traced, fresh)

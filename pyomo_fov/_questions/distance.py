@@ -30,7 +30,7 @@ from pyomo_fov._milp.feasibility import infeasible_at, infeasible_parameter
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
 from pyomo_fov._questions.explicit import Law, Optimum
-from pyomo_fov._questions.inquiry import Inquiry, only_at
+from pyomo_fov._questions.inquiry import Inquiry, on_chosen_solvers, only_at
 from pyomo_fov._questions.parts import Part, against_law, by_convexity, by_regions, by_residual
 from pyomo_fov._questions.sensitivity import Sensitivity
 from pyomo_fov._questions.variables import chosen_variables, variable_names
@@ -42,6 +42,7 @@ _MOST_ITERATIONS_BY_REGIONS = 300  # past it, unrolling each region is hopeless
 _RECENT = 10  # the last K, whose witnesses point to the worst regions
 
 
+@on_chosen_solvers
 def verify_distance(
     problem: VerificationProblem,
     variables: Any = None,

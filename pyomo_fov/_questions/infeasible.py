@@ -8,11 +8,16 @@ from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._milp.domain import analyse
 from pyomo_fov._milp.feasibility import infeasible_parameter
 from pyomo_fov._problems.lasso import Lasso
-from pyomo_fov._questions.inquiry import Inquiry
+from pyomo_fov._questions.inquiry import Inquiry, on_chosen_solvers
 
 
+@on_chosen_solvers
 def find_infeasible(
-    family: Family, parameters: Polyhedron, *, time_limit: float | None = None
+    family: Family,
+    parameters: Polyhedron,
+    *,
+    solver: str = "highs",
+    time_limit: float | None = None,
 ) -> Array | None:
     """Return a parameter in the set at which the QP has no feasible point, or None if none has.
 
@@ -21,7 +26,7 @@ def find_infeasible(
     Raises:
         SolverError: The question is undecided. The message says why.
     """
-    deadline = Inquiry("find_infeasible", {"time_limit": time_limit}).deadline
+    deadline = Inquiry("find_infeasible", {"solver": solver, "time_limit": time_limit}).deadline
     family = checked_family(family, parameters)
     if isinstance(family, Lasso):
         return None

@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from pyomo_fov._core.result import Certificate, Result, traced_count, was_interr
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._milp.domain import domain_of
-from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.ledger import Targets
 from pyomo_fov._search.rows import better, settled
 from pyomo_fov._search.run import Run
@@ -32,9 +32,12 @@ from pyomo_fov._search.verify import (
     perform,
     verify,
 )
+from pyomo_fov._solvers.choice import Choice, chosen, using
+from pyomo_fov._solvers.vetting import require_solvers
 from pyomo_fov._workers.pool import Pool
 
 Item = TypeVar("Item")
+Arguments = ParamSpec("Arguments")
 
 _DEFAULTS = {
     name: default
@@ -48,6 +51,18 @@ GLANCE = {
     "workers": 1,
     "executor": None,
 }
+
+
+def on_chosen_solvers(question: Callable[Arguments, Item]) -> Callable[Arguments, Item]:
+    """Have the `solver` and `lp_solver` of a call govern all of it. Its `Inquiry` checks them."""
+
+    @wraps(question)
+    def asked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Item:
+        names: dict[str, Any] = options
+        with using(Choice(names.get("solver") or "highs", names.get("lp_solver"))):
+            return question(*arguments, **options)
+
+    return asked
 
 
 class Inquiry:
@@ -64,7 +79,8 @@ class Inquiry:
         plain = dict(self._options)
         self.executor, self.on_progress = plain.pop("executor"), plain.pop("on_progress")
         self.settings = default_settings(**plain, time_limit=self.time_limit)
-        require_solver(self.settings.solver, self.settings.solver_options)
+        require_solvers(self.settings.solver, self.settings.lp_solver, self.settings.solver_options)
+        self._solvers = chosen()
         self.gap, self.interrupted = self.settings.gap, False
         self.warnings: list[str] = []
         self._domains: dict[str, Domain] = {}
@@ -177,6 +193,9 @@ class Inquiry:
             certificates=tuple(certificates),
             settings={**result.settings, **given, **settings},
             seconds=self.deadline.elapsed,
+            notes=tuple(dict.fromkeys((*result.notes, *self._solvers.notes()))),
+            warnings=tuple(dict.fromkeys((*result.warnings, *self._solvers.warnings()))),
+            solver_calls=self._solvers.calls(),
         )
 
     def settled(self, certificate: Certificate) -> Certificate:

@@ -8,7 +8,7 @@ from pyomo_fov._core.arrays import as_number
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result
 from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._questions.inquiry import Inquiry
+from pyomo_fov._questions.inquiry import Inquiry, on_chosen_solvers
 from pyomo_fov._questions.limit import IterationLimit
 from pyomo_fov._questions.statistical import Statistical
 from pyomo_fov._questions.tracking import search_for, with_drift
@@ -16,6 +16,7 @@ from pyomo_fov._search.verify import one_thread
 from pyomo_fov._witnesses.precision import with_error
 
 
+@on_chosen_solvers
 def smallest_iterations(
     problem: VerificationProblem,
     tolerance: float,

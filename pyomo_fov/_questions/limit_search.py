@@ -247,7 +247,7 @@ class LimitSearch:
             settings=inquiry.settings.plain() | error_settings(self._recording.error),
             problem_hash=self._hash(traced_count(certificates)),
             seconds=0.0,
-            versions=versions(inquiry.settings.solver),
+            versions=versions(inquiry.settings.solver, inquiry.settings.lp_solver),
             parameter_names=None if names is None else tuple(names),
             notes=tuple(dict.fromkeys(notes)),
             warnings=tuple(self.warnings),

@@ -23,7 +23,7 @@ from pyomo_fov._graph.inexact import checked_error, error_notes
 from pyomo_fov._graph.problem import VerificationProblem, changed
 from pyomo_fov._graph.recording import opening_of
 from pyomo_fov._milp.feasibility import infeasibility_warning
-from pyomo_fov._questions.inquiry import Inquiry
+from pyomo_fov._questions.inquiry import Inquiry, on_chosen_solvers
 from pyomo_fov._questions.limit import likely_text, number_rows
 from pyomo_fov._questions.limit_search import LimitSearch
 from pyomo_fov._questions.statistical import Statistical
@@ -70,6 +70,7 @@ class Stopping:
         return "\n".join(map(printable, [*number_rows(rows), "", *self._sentences, *warnings]))
 
 
+@on_chosen_solvers
 def stopping_iteration(
     problem: VerificationProblem,
     iterations: int | None = None,

@@ -14,13 +14,14 @@ from pyomo_fov._core.result import Result
 from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._questions.answers import Candidate, Tuning
 from pyomo_fov._questions.choice import by_iterations, own_grid
-from pyomo_fov._questions.inquiry import Inquiry, only_at
+from pyomo_fov._questions.inquiry import Inquiry, on_chosen_solvers, only_at
 from pyomo_fov._questions.statistical import Statistical
 from pyomo_fov._questions.tracking import with_drift
 from pyomo_fov._search.verify import one_thread
 from pyomo_fov._witnesses.precision import with_error
 
 
+@on_chosen_solvers
 def tune(
     problem: VerificationProblem | Callable[[Any], VerificationProblem],
     values: Iterable[Any] | None = None,

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.result import Result, printable, quantity_of
+from pyomo_fov._core.result import Result, closed_through, printable, quantity_of
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
 from pyomo_fov._questions.limit import IterationLimit, outlook_of
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from pyomo_fov._questions.answers import Tuning
+    from pyomo_fov._questions.comparison import Comparison
 
 _PROVED, _REACHED, _BRACKET, _SAMPLED = "tab:blue", "tab:orange", "tab:gray", "tab:green"
 _LARGEST = 1e100  # Matplotlib overflows when it lays out an axis for a run that diverges
@@ -122,6 +123,39 @@ def plot_tuning(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
     _scale(ax, np.concatenate([lower, upper]))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     return ax
+
+
+def plot_comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot how many K each solver had closed, against the time."""
+    ax = _axes(ax, "closed through K")
+    for solver, result in comparison.results.items():
+        closed = result.certificates[: closed_through(result)]
+        times = np.maximum.accumulate([0.0, *(c.seconds for c in closed), result.seconds])
+        counts = [*range(len(closed) + 1), len(closed)]
+        ax.step(times, counts, where="post", label=printable(solver))
+    ax.set_xlabel("seconds")
+    ax.locator_params(axis="y", integer=True, min_n_ticks=1)
+    _plain_legend(ax)
+    return ax
+
+
+def plot_compared_brackets(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Plot each solver's upper bounds, and the largest residual that any has reached."""
+    ax, results = _axes(ax, "worst-case residual"), comparison.results
+    for solver, result in results.items():
+        ks, upper = [c.iteration for c in result], _drawable([c.upper for c in result])
+        ax.plot(ks, upper, marker="." if len(ks) <= 100 else None, label=printable(solver))
+    lower = _drawable([[c.lower for c in result] for result in results.values()]).max(axis=0)
+    ax.plot(np.arange(len(lower)) + 1, lower, color="black", ls="--", label="reached")
+    _scale(ax, lower)
+    _against_iterations(ax)
+    _plain_legend(ax)
+    return ax
+
+
+def _plain_legend(ax: Axes) -> None:
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)
 
 
 def require_matplotlib() -> Any:

@@ -13,14 +13,18 @@ from pyomo_fov._report.writing import write_atomically
 
 if TYPE_CHECKING:
     from pyomo_fov._questions.answers import Tuning
+    from pyomo_fov._questions.comparison import Comparison
 
 _COLUMNS = ("iteration", "lower", "upper", "status", "method")
 
 
-def save_csv(result: Result | Tuning, path: str | os.PathLike[str]) -> None:
-    """Write a row for each K with its bracket and worst parameter; of a tuning, for each value."""
+def save_csv(result: Result | Tuning | Comparison, path: str | os.PathLike[str]) -> None:
+    """Write a row for each K with its bracket and worst parameter, for each value or solver."""
     if isinstance(result, Result):
         header, rows = [*_COLUMNS, *entry_names(result)], [_row(c) for c in result]
+    elif hasattr(result, "results"):
+        header = ["solver", *_COLUMNS, *entry_names(next(iter(result.results.values())))]
+        rows = [[solver, *_row(c)] for solver, each in result.results.items() for c in each]
     elif hasattr(result, "candidates") and result.best.answer:
         header = [result.setting, "needed", "likely", "risk", "confidence", "proved"]
         rows = [[each.value, *_numbers(each.answer)] for each in result.candidates]

@@ -10,6 +10,7 @@ from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._bounds.regions import enumerate_regions
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._search.costs import enumeration_cost, solver_cost
+from pyomo_fov._search.ledger import weaker
 from pyomo_fov._search.pieces import Findings, Knowledge, Piece, Shared
 
 ENUMERATION_VERTICES = 200_000  # a piece with more is split first
@@ -72,8 +73,9 @@ def solve_piece(shared: Shared, knowledge: Knowledge, piece: Piece) -> Findings:
         )
         if outcome.bounds[k, component] < bounds[i]:
             bounds[i] = outcome.bounds[k, component]
-            findings.method = "milp" if outcome.method == "milp" else findings.method
+            findings.method = weaker(findings.method, outcome.method)
         findings.points.append(outcome.points)
+        findings.tally.update(outcome.tally)
         findings.warnings += outcome.warnings
         findings.solver_failed |= outcome.solver_failed
         findings.cost += solver_cost(graph, k, piece.undecided, outcome.work)

@@ -33,6 +33,7 @@ METHODS = (
     "regions",
     "lp",
     "theory",
+    "solver_lp",
     "milp",
     "user_rate",
 )
@@ -42,6 +43,11 @@ _BATCH_ENTRIES = 200_000
 
 # From `lower`, the bound that is good enough for each K; inf where none is needed.
 Targets = Callable[[Array], Array]
+
+
+def weaker(*methods: str) -> str:
+    """Return the method that assumes most."""
+    return max(methods, key=METHODS.index)
 
 
 class Ledger:

@@ -6,6 +6,7 @@ ledger's tables.
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -18,6 +19,7 @@ from pyomo_fov._core.arrays import Array, Indices, Mask
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._quadratic.start import Start
 from pyomo_fov._search.settings import Settings
+from pyomo_fov._solvers.choice import Tally
 
 FEW_INPUTS = 4  # up to this many free inputs, one tree of boxes serves all objectives
 
@@ -103,6 +105,7 @@ class Findings:
         cost: Modelled seconds. Decisions rest on these, not on the clock, so that runs repeat.
         changes_paid: Whether bounds on the change helped; None if they were not tried.
         work, enclosure: From a solver on the whole set: its effort, and the ranges it narrowed.
+        tally: The LPs and MILPs that it took.
     """
 
     method: str
@@ -115,6 +118,7 @@ class Findings:
     solver_failed: bool = False
     work: int = 0
     enclosure: Enclosure | None = None
+    tally: Tally = field(default_factory=Counter)
 
     def settle(self, piece: Piece) -> None:
         # Below its aim a focused piece adds nothing to what is already answered for.

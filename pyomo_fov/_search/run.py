@@ -24,11 +24,12 @@ from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.inexact import error_settings
 from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import problem_hash
-from pyomo_fov._milp.options import unvetted_notes
-from pyomo_fov._milp.solvers import SOLVER_MODULES
 from pyomo_fov._search.ledger import Ledger, Targets
 from pyomo_fov._search.rows import Rows
 from pyomo_fov._search.settings import Settings
+from pyomo_fov._solvers.catalogue import dialect_of, program_version
+from pyomo_fov._solvers.choice import chosen
+from pyomo_fov._solvers.options import unvetted_notes
 from pyomo_fov._theory.theory import Claim, Theory
 
 _MANY_ITERATIONS = 100
@@ -58,11 +59,11 @@ class Run:
         self.settings, self.deadline, self.executor = settings, deadline, executor
         self.notes = [
             *recording.notes,
-            *unvetted_notes(settings.solver, settings.solver_options),
+            *unvetted_notes(dialect_of(settings.solver).name, settings.solver_options),
         ]
         self.warnings: list[str] = []
         self.statistics: defaultdict[str, float] = defaultdict(int)
-        self.solver_failed = False
+        self.solvers, self.solver_failed = chosen(), False
         self.looks_far = iterations >= _MANY_ITERATIONS  # with long runs, and tails on pieces
         self.rng = np.random.default_rng(settings.seed)
         self.theory: Theory | None = None
@@ -144,17 +145,20 @@ class Run:
             rows.known, rows.claims = certificates + rows.known[count:], self.claims
             later, notes = rows.certificates(self.iterations, self.deadline.elapsed, statuses)
             certificates = certificates + later[count:]
+        for message in self.solvers.warnings():
+            self.warn(message)
         names = self.problem.parameter_names
         return Result(
             certificates=tuple(certificates),
             settings=self.settings.plain() | error_settings(self.recording.error),
             problem_hash=self._hash(traced_count(certificates)),
             seconds=self.deadline.elapsed,
-            versions=versions(self.settings.solver),
+            versions=versions(self.settings.solver, self.settings.lp_solver),
             parameter_names=None if names is None else tuple(names),
-            notes=tuple(dict.fromkeys(self.notes + notes)),
+            notes=tuple(dict.fromkeys(self.notes + notes + self.solvers.notes())),
             warnings=tuple(self.warnings),
             statistics=dict(self.statistics),
+            solver_calls=self.solvers.calls(),
         )
 
     def _unrolled_targets(self, lower: Array) -> Array:
@@ -169,11 +173,13 @@ def pause_after(report: Deadline) -> Deadline:
 
 
 @cache
-def versions(solver: str) -> dict[str, str]:
+def versions(solver: str, lp_solver: str | None) -> dict[str, str]:
     found = {"pyomo_fov": VERSION, "python": platform.python_version()}
-    for package in dict.fromkeys(("numpy", "scipy", "pyomo", "highspy", SOLVER_MODULES[solver])):
+    dialects = [dialect_of(name) for name in (solver, lp_solver or solver)]
+    modules = [each.module for each in dialects if each.module]
+    for package in ("numpy", "scipy", "pyomo", "highspy", *modules):
         try:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             found[package] = "unknown"
-    return found
+    return found | {each.name: program_version(each) for each in dialects if not each.module}

@@ -6,6 +6,7 @@ Costs are modelled seconds (see `costs`), so the same run makes the same decisio
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -140,7 +141,8 @@ class Scheduler:
     def _submit_solve(self, alone: bool = False) -> bool:
         task = self._solves.start(np.inf if alone else self._total)
         if task is not None:
-            self._pool.submit(("solver", task), task.function, self._knowledge(), *task.arguments)
+            knowledge = replace(self._knowledge(), enclosure=self._solves.enclosure)
+            self._pool.submit(("solver", task), task.function, knowledge, *task.arguments)
         return task is not None
 
     def _submit_relaxation(self, alone: bool = False) -> bool:
@@ -167,6 +169,7 @@ class Scheduler:
         for message in outcome.warnings:
             run.warn(message)
         run.solver_failed |= outcome.solver_failed
+        run.solvers.count(outcome.tally)
         if lane == "solver":
             self._solves.finish(job, outcome)
             self._next_record = 0.0

@@ -18,12 +18,12 @@ from pyomo_fov._milp.norm import Norm
 from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.tightening import Tightening
 from pyomo_fov._search.largest import search_witnesses
-from pyomo_fov._search.ledger import METHODS
+from pyomo_fov._search.ledger import weaker
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import Settings
 from pyomo_fov._search.solver_tasks import goal_of
 from pyomo_fov._search.theory import narrow_by_theory
-from pyomo_fov._workers.isolation import OutOfTime, isolated_stream
+from pyomo_fov._solvers.isolation import OutOfTime, isolated_stream
 
 _WITNESS_ROUNDS = 10
 
@@ -57,7 +57,13 @@ def _run_sequence(run: Run, settings: Settings) -> None:
 def _work(run: Run, settings: Settings, send: Callable[[Any], None] | None) -> None:
     if send is not None:
         run.report_to(send)
-    _Sequence(run, settings).run()
+    proved = run.enclosure.copy()
+    sequence = _Sequence(run, settings)
+    try:
+        sequence.run()
+    finally:
+        if sequence.method == "solver_lp":  # what comes after takes the enclosure as proved
+            run.enclosure = proved
 
 
 class _Sequence:
@@ -68,7 +74,7 @@ class _Sequence:
         )
         self._formulation.program.deadline = run.deadline
         self._tightening = Tightening(self._formulation)
-        self._method = "interval"  # the most that the enclosure rests on
+        self.method = "interval"  # the most that the enclosure rests on
 
     def run(self) -> None:
         run = self._run
@@ -98,7 +104,7 @@ class _Sequence:
         self._record()
         state, before = run.enclosure.states[k + 1], run.enclosure.copy()
         if self._uses("theory"):
-            narrow_by_theory(run, k)
+            narrow_by_theory(run, k, self.method)
         earlier = before.states[k + 1]
         improved = (state.lower > earlier.lower) | (state.upper < earlier.upper)
         narrower = run.enclosure.residuals[k].magnitude < before.residuals[k].magnitude
@@ -153,5 +159,7 @@ class _Sequence:
         if points:
             ledger.offer(np.array(points).T)
             points.clear()
-        self._method = max(self._method, method, key=METHODS.index)
-        ledger.prove_enclosure(self._method, self._run.enclosure)
+        self.method = weaker(self.method, method)
+        if self._tightening.relaxation.rests_on_solver:
+            self.method = "solver_lp"
+        ledger.prove_enclosure(self.method, self._run.enclosure)

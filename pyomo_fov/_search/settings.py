@@ -10,9 +10,9 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_count, as_number
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._milp.solvers import SOLVER_MODULES
+from pyomo_fov._solvers.catalogue import dialect_of
+from pyomo_fov._solvers.choice import Choice
 
-SOLVERS = tuple(SOLVER_MODULES)
 STRATEGIES = ("auto", "paper", "vanilla")
 TECHNIQUES = (
     "witness_search",
@@ -37,6 +37,7 @@ MAX_WORKERS = 1024
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     solver: str
+    lp_solver: str | None
     gap: float
     time_limit: float | None
     tolerance: float | None
@@ -50,9 +51,13 @@ class Settings:
         assert technique in TECHNIQUES, technique
         return technique not in self.without
 
+    def solvers(self) -> Choice:
+        return Choice(self.solver, self.lp_solver)
+
     def plain(self) -> dict[str, Any]:
         """Return the settings as JSON values."""
-        return {**asdict(self), "without": list(self.without)}
+        plain = {**asdict(self), "without": list(self.without)}
+        return {name: value for name, value in plain.items() if name != "lp_solver" or value}
 
     def targets(self, lower: Array) -> Array:
         """Return the bound that is good enough for each K; infinity where none is needed."""
@@ -67,6 +72,7 @@ class Settings:
 def checked_settings(
     *,
     solver: str,
+    lp_solver: str | None = None,
     gap: float,
     time_limit: float | None,
     tolerance: float | None,
@@ -78,10 +84,14 @@ def checked_settings(
 ) -> Settings:
     if solver_options is not None and not isinstance(solver_options, Mapping):
         raise ProblemError("solver_options must map option names to values")
+    dialect_of(solver)
+    if lp_solver is not None:
+        dialect_of(lp_solver, "lp_solver")
     names = [without] if isinstance(without, str) else without
     unlimited = time_limit is None or time_limit == float("inf")
     return Settings(
-        solver=_one_of(solver, "solver", SOLVERS),
+        solver=solver,
+        lp_solver=lp_solver,
         gap=as_number(gap, "gap"),
         time_limit=None if unlimited else as_number(time_limit, "time_limit"),
         tolerance=None if tolerance is None else as_number(tolerance, "tolerance"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -18,8 +19,10 @@ from pyomo_fov._milp.maximum import Goal, prove_maximum
 from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.set_lp import SetLp
 from pyomo_fov._milp.tightening import Tightening
+from pyomo_fov._search.ledger import weaker
 from pyomo_fov._search.settings import Settings
-from pyomo_fov._workers.isolation import OutOfTime, isolated
+from pyomo_fov._solvers.choice import Tally, using
+from pyomo_fov._solvers.isolation import OutOfTime, isolated
 
 
 @dataclass
@@ -29,8 +32,9 @@ class Outcome:
     Attributes:
         bounds: A table like the ledger's: inf where nothing was proved, and -inf all over if the
             box misses the set.
-        method: What `bounds` rests on, beyond the enclosure that was given: `"lp"` or `"milp"`.
-        enclosure: A narrowed copy, which never rests on a MILP.
+        method: What `bounds` rests on, beyond the enclosure that was given: `"lp"`,
+            `"solver_lp"` or `"milp"`.
+        enclosure: A narrowed copy, which rests on the LPs but never on a MILP.
         points: Candidate witnesses, one to a column. There may be none.
         work: Solves, simplex iterations and nodes, which do not depend on the machine's speed.
     """
@@ -42,6 +46,7 @@ class Outcome:
     warnings: list[str] = field(default_factory=list)
     solver_failed: bool = False
     work: int = 0
+    tally: Tally = field(default_factory=Counter)
 
 
 def tighten_by_lp(
@@ -138,14 +143,16 @@ def _perform(
     deadline = Deadline(seconds)
     bounds = np.full((graph.iterations, 2 * graph.residual_size), np.inf)
     outcome = Outcome(bounds, enclosure.copy(), np.zeros((graph.inputs.size, 0)))
-    try:
-        return isolated(
-            lambda: _filled(outcome, task, graph, settings, deadline, binaries), deadline
-        )
-    except OutOfTime:
-        return outcome
-    except SolverError as error:
-        return replace(outcome, warnings=[str(error)], solver_failed=True)
+    with using(settings.solvers()) as solvers:  # this may be a worker, so it counts for itself
+        try:
+            outcome = isolated(
+                lambda: _filled(outcome, task, graph, settings, deadline, binaries), deadline
+            )
+        except OutOfTime:
+            pass
+        except SolverError as error:
+            outcome.warnings, outcome.solver_failed = [str(error)], True
+    return replace(outcome, tally=solvers.tally)
 
 
 def _filled(
@@ -176,4 +183,6 @@ def _filled(
     if tightening is not None:
         outcome.points = np.column_stack([outcome.points, *tightening.points])
         outcome.work += tightening.relaxation.work
+        if tightening.relaxation.rests_on_solver:
+            outcome.method = weaker(outcome.method, "solver_lp")
     return outcome

@@ -6,9 +6,12 @@ It writes only to the ledger, which labels such bounds and can drop them again.
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
+from pyomo_fov._search.ledger import weaker
 from pyomo_fov._search.run import Run
 from pyomo_fov._theory.averaged import for_ever
 from pyomo_fov._theory.decay import Decay, Moves
@@ -17,11 +20,14 @@ from pyomo_fov._theory.theory import Claim, Theory
 _LOOSE = 2  # a bound within this many times its lower end cannot gain from a rate
 
 
-def narrow_by_theory(run: Run, k: int) -> None:
-    """Narrow state `k + 1` and the residual of stage `k`, after its interval propagation."""
+def narrow_by_theory(run: Run, k: int, at_least: str = "theory") -> None:
+    """Narrow state `k + 1` and the residual of stage `k`, after its interval propagation.
+
+    `at_least` is the method that the enclosure itself rests on.
+    """
     theory = theory_of(run)
     for method, decay in theory.decays if theory else ():
-        moves, residuals = _prove(run, decay, method, k + 1)
+        moves, residuals = _prove(run, decay, weaker(method, at_least), k + 1)
         if method == "user_rate" or decay.loop.steady.exact:
             continue
         old, new = run.enclosure.states[k], run.enclosure.states[k + 1]
@@ -55,11 +61,12 @@ def claims_of(run: Run, theory: Theory) -> list[Claim]:
     count = run.graph.iterations
     claims = theory.claims(lambda method, decay: _prove(run, decay, method, count)[0])
     claims += for_ever(theory, lambda decay: _prove(run, decay, "theory", count)[0])
-    if (_known(run, "milp") < _known(run, "theory")).any():
-        for method, decay in theory.decays:
-            if method == "theory":
-                tail = decay.tail(_prove(run, decay, "milp", count)[0], theory.through)
-                claims.append(Claim(tail, "milp", decay.loop.steady.exact))
+    for before, trusting in pairwise(("theory", "solver_lp", "milp")):
+        if (_known(run, trusting) < _known(run, before)).any():
+            for method, decay in theory.decays:
+                if method == "theory":
+                    tail = decay.tail(_prove(run, decay, trusting, count)[0], theory.through)
+                    claims.append(Claim(tail, trusting, decay.loop.steady.exact))
     return claims
 
 

@@ -24,7 +24,6 @@ from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.trace import confirm, has_hash, unrolled
 from pyomo_fov._milp.domain import domain_of
 from pyomo_fov._milp.feasibility import infeasibility_warning
-from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._search.auto import run_auto
 from pyomo_fov._search.doubts import (
     overflow_at,
@@ -37,6 +36,8 @@ from pyomo_fov._search.ledger import METHODS, Targets
 from pyomo_fov._search.run import Run
 from pyomo_fov._search.settings import Settings, checked_settings
 from pyomo_fov._search.theory import extend_by_theory
+from pyomo_fov._solvers.choice import using
+from pyomo_fov._solvers.vetting import require_solvers
 from pyomo_fov._theory.theory import USER_RATE_NOTE, lowest_level, without_stated_rate
 from pyomo_fov._witnesses.precision import settling_level, with_error
 
@@ -51,6 +52,7 @@ def verify(
     iterations: int | None = None,
     *,
     solver: str = "highs",
+    lp_solver: str | None = None,
     gap: float = 0.05,
     time_limit: float | None = None,
     tolerance: float | None = None,
@@ -69,7 +71,9 @@ def verify(
     Ctrl-C ends the run and returns the brackets so far, with the status `"interrupted"`.
 
     Args:
-        solver: `"highs"`, `"gurobi"` or `"scip"`.
+        solver: For every LP and MILP: `"highs"`, `"gurobi"`, `"scip"`, `"cplex"`, `"xpress"`,
+            `"cbc"`, `"glpk"`, or another MILP solver that Pyomo knows.
+        lp_solver: Another solver for the LPs.
         gap: A K is closed when `upper <= (1 + gap) * lower`.
         time_limit: Seconds for the whole call. The brackets are valid whenever it ends.
         tolerance: Only decide whether the last K's residual is at most this; see `Result.verdict`.
@@ -86,6 +90,7 @@ def verify(
     """
     settings = checked_settings(
         solver=solver,
+        lp_solver=lp_solver,
         gap=gap,
         time_limit=time_limit,
         tolerance=tolerance,
@@ -99,8 +104,8 @@ def verify(
     if not isinstance(problem, VerificationProblem):
         raise ProblemError(f"verify needs a VerificationProblem, not a {type(problem).__name__}")
     iterations = checked_iterations(problem, iterations)
-    require_solver(solver, solver_options)
-    with one_thread():
+    require_solvers(solver, lp_solver, solver_options)
+    with one_thread(), using(settings.solvers()):
         recording = Recording(with_error(problem, error))
         run = new_run(recording, iterations, settings, deadline, executor, on_progress)
         run.notes += [COLD_ONLY] * (problem.drift is not None)

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._search.costs import solver_cost
+from pyomo_fov._search.ledger import weaker
 from pyomo_fov._search.pieces import Findings, Knowledge, Shared
 from pyomo_fov._search.run import Run
 
@@ -46,6 +48,11 @@ class WholeSetSolves:
         self._undecided = np.cumsum([self._undecided_in(k) for k in range(run.graph.iterations)])
         self._share = (_UNDECIDED_FOR_EQUAL_SHARE / (1 + self._undecided[-1])) ** 2
         self._adjust_share(1.0)
+        self._unproved: Enclosure | None = None  # from LPs without duals, so for these tasks only
+
+    @property
+    def enclosure(self) -> Enclosure:
+        return self._unproved or self._run.enclosure
 
     def budget(self, other_work: float) -> float:
         return self._share * (other_work - _START_UP) - self.spent
@@ -78,13 +85,16 @@ class WholeSetSolves:
         run, k, open_before = self._run, task.arguments[0], self._run.ledger.open.sum()
         self._busy = False
         self.spent += self._cost(k, findings.work)
+        method = weaker(findings.method, "solver_lp") if self._unproved else findings.method
         for objectives, bounds in findings.settled:
-            run.ledger.prove(
-                findings.method, bounds, np.divmod(objectives, self._given_up.shape[1])
-            )
+            run.ledger.prove(method, bounds, np.divmod(objectives, self._given_up.shape[1]))
         closed_some = run.ledger.open.sum() < open_before
         if task.function is tighten:
-            run.enclosure, self._tightened = findings.enclosure or run.enclosure, k + 1
+            self._tightened = k + 1
+            if method == "solver_lp":
+                self._unproved = findings.enclosure or self._unproved
+            else:
+                run.enclosure = findings.enclosure or run.enclosure
             return
         component, nodes = task.arguments[1], task.arguments[-1]
         self._tries[k, component] += 1
@@ -148,4 +158,5 @@ def _findings(outcome: Any) -> Findings:
         solver_failed=outcome.solver_failed,
         work=outcome.work,
         enclosure=outcome.enclosure,
+        tally=outcome.tally,
     )

@@ -24,10 +24,10 @@ from pyomo_fov._rates.contraction import derive, plain_loop
 from pyomo_fov._rates.loop import NoRate, Steady, enclosed
 from pyomo_fov._rates.riccati import SLOWEST
 from pyomo_fov._rates.stated import users_rate
+from pyomo_fov._solvers.isolation import isolated
 from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.solutions import solution_sizes
 from pyomo_fov._theory.tails import travel
-from pyomo_fov._workers.isolation import isolated
 
 _PAD = 1 + 1e-6
 

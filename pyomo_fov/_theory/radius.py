@@ -23,10 +23,11 @@ from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._graph.simulate import first_signals, simulate
 from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import domain_of
-from pyomo_fov._milp.solvers import require_solver
 from pyomo_fov._rates.stated import trial_points
+from pyomo_fov._solvers.choice import Choice, using
+from pyomo_fov._solvers.isolation import isolated
+from pyomo_fov._solvers.vetting import require_solvers
 from pyomo_fov._theory.fixed_points import NoRadius, by_contraction, by_solutions
-from pyomo_fov._workers.isolation import isolated
 
 Basis: TypeAlias = Literal["contraction", "solutions", "fixed_points", "user_rate"]
 
@@ -57,6 +58,7 @@ def radius(
     *,
     fixed_points: Polyhedron | None = None,
     solver: str = "highs",
+    lp_solver: str | None = None,
     gap: float = 0.05,
     time_limit: float = 60.0,
 ) -> Radius:
@@ -73,13 +75,27 @@ def radius(
     Raises:
         ProblemError: No box can be derived, as when an LP's multipliers are unbounded.
     """
-    from pyomo_fov._milp.program import CannotBuild
-    from pyomo_fov._milp.radius import FixedPoints
-
     if not isinstance(problem, VerificationProblem):
         raise ProblemError(f"radius needs a VerificationProblem, not a {type(problem).__name__}")
     gap, deadline = as_number(gap, "gap"), Deadline(as_number(time_limit, "time_limit"))
-    require_solver(solver)
+    require_solvers(solver, lp_solver)
+    with using(Choice(solver, lp_solver)) as solvers:
+        found = _radius(problem, fixed_points, solver, gap, deadline)
+    for message in solvers.warnings():
+        warnings.warn(message, VerificationWarning, stacklevel=2)
+    return found
+
+
+def _radius(
+    problem: VerificationProblem,
+    fixed_points: Polyhedron | None,
+    solver: str,
+    gap: float,
+    deadline: Deadline,
+) -> Radius:
+    from pyomo_fov._milp.program import CannotBuild
+    from pyomo_fov._milp.radius import FixedPoints
+
     graph = trace(problem, 1)
     domain, measured = domain_of(problem, graph), _started_entries(problem, graph)
     basis, box = _box(problem, graph, fixed_points, deadline)
@@ -90,7 +106,7 @@ def radius(
         points = FixedPoints(graph, domain.region, box, measured)
         points.tighten(deadline.share(0.3))
         totals = [
-            points.largest_sum(power, chords, solver, (1 + gap) ** power - 1, deadline.share(share))
+            points.largest_sum(power, chords, (1 + gap) ** power - 1, deadline.share(share))
             for power, chords, share in ((1, 1, 0.4), (2, _CHORDS_OF_A_SQUARE, 1.0))
         ]
         return totals, points.offsets.magnitude
@@ -107,7 +123,7 @@ def radius(
         bound = -math.inf if total is None else max(total, 0.0) ** (1 / power)
         if bound < (1 - _AGREEMENT) * found - _SETTLED * box.magnitude.max():
             message = f"{solver} gave a radius that a run contradicts, so a wider one is returned"
-            warnings.warn(message, VerificationWarning, stacklevel=2)
+            warnings.warn(message, VerificationWarning, stacklevel=3)
             bound = float(np.linalg.norm(offsets, power))
         bounds.append(bound)
     l1, euclidean = bounds

@@ -19,7 +19,7 @@ from multiprocessing import resource_tracker
 from queue import SimpleQueue
 from typing import Any
 
-from pyomo_fov._workers.isolation import become_expendable
+from pyomo_fov._workers.expendable import become_expendable
 
 _SECONDS_BETWEEN_LOOKS = 0.2
 

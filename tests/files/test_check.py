@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import pyomo_fov as fov
-from pyomo_fov._milp import solvers
+from pyomo_fov._solvers import milp
+from tests.milp.problems import SOLVERS, needs
 
 
 def descent(state, x, k):
@@ -78,24 +79,17 @@ def test_another_problem_fails(result):
     assert not fov.check(replace(PROBLEM, parameters=fov.Box([-1, -1], [1, 3])), result)
 
 
-@pytest.mark.parametrize(
-    ("solver", "module", "interface"),
-    [
-        ("highs", "highspy", "highs"),
-        ("scip", "pyscipopt", "scip_direct"),
-        ("gurobi", "gurobipy", "gurobi_persistent"),
-    ],
-)
-def test_the_new_proof_runs_on_the_solver(result, solver, module, interface, monkeypatch):
-    pytest.importorskip(module)
-    used, new_interface = set(), solvers.new_interface
-    monkeypatch.setattr("pyomo_fov._workers.isolation._is_expendable", True)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_new_proof_runs_on_the_solver(result, solver, monkeypatch):
+    needs(solver)
+    used, opened = set(), milp.open_interface
+    monkeypatch.setattr("pyomo_fov._workers.expendable._is_expendable", True)
     monkeypatch.setattr(
-        solvers, "new_interface", lambda name, *rest: used.add(name) or new_interface(name, *rest)
+        milp, "open_interface", lambda dialect, m: used.add(dialect.name) or opened(dialect, m)
     )
     audit = fov.check(PROBLEM, result, solver=solver)
     assert (audit.faults, audit.confirmed, audit.inconclusive) == ((), (1, 2, 3), ())
-    assert interface in used
+    assert used == {solver}
     assert 3 in audit.by_milp
 
 

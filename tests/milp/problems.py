@@ -9,14 +9,18 @@ from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._graph.trace import trace
 from pyomo_fov._milp.domain import analyse
+from pyomo_fov._solvers.catalogue import is_installed
+from pyomo_fov._solvers.dialects import DIALECTS
 
 K = 3
 KINDS = ("relu", "soft_threshold", "clip", "staircase")
 PACKAGES = {"highs": "highspy", "gurobi": "gurobipy", "scip": "pyscipopt"}
+SOLVERS = list(DIALECTS)
 
 
 def needs(solver):
-    pytest.importorskip(PACKAGES[solver])
+    if not is_installed(DIALECTS[solver]):
+        pytest.skip(f"{solver} is not installed")
 
 
 def small_problem(kind, seed=0, unit=1.0, shift=0.0):

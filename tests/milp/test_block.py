@@ -14,10 +14,10 @@ from tests.soundness.oracle import worst_case
 INTERFACES = {"highs": "highs", "gurobi": "gurobi_persistent", "scip": "scip_direct"}
 
 
-def model_of(problem, iterations=K, scale=1.0):
+def model_of(problem, iterations=K, scale=1.0, **options):
     m = pyo.ConcreteModel()
     m.vp = fov.VerificationBlock()
-    m.vp.build(problem, iterations=iterations)
+    m.vp.build(problem, iterations=iterations, **options)
     m.worst = pyo.Objective(expr=scale * m.vp.residual_norm, sense=pyo.maximize)
     return m
 
@@ -78,7 +78,7 @@ def test_a_small_component_does_not_cap_the_norm():
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_row_bound_and_cut_holds_every_trajectory(kind):
     problem = small_problem(kind, seed=1)
-    m = model_of(problem, 4)
+    m = model_of(problem, 4, time_limit=0)
     m.vp.tighten()
     relaxed(m)
     outputs = [w for block in m.vp.iteration.values() for w in block.step[0].output.values()]
@@ -108,7 +108,7 @@ def test_every_row_bound_and_cut_holds_every_trajectory(kind):
 
 def test_obbt_and_cuts_tighten_the_relaxation_and_keep_the_users_rows():
     problem = small_problem("relu", seed=1)
-    m = model_of(problem, 4)
+    m = model_of(problem, 4, time_limit=0)
     m.vp.budget = pyo.Constraint(expr=m.vp.x[0] <= 0.9)
     loose, width = solved(relaxed(m.clone())), np.ptp(m.vp.argument_bounds(4, 0), axis=0)
     exact = solved(m)
@@ -178,3 +178,62 @@ def test_misuse_gets_a_clear_error():
         m.vp.warm_start([0, 2], np.zeros(3))
     with pytest.raises(fov.ProblemError, match="iteration"):
         m.vp.state(2)
+
+
+def ranges_of(block, iterations):
+    ks = range(1, iterations + 1)
+    getters = block.state_bounds, block.residual_bounds, lambda k: block.argument_bounds(k, 0)
+    return np.hstack([getter(k) for k in ks for getter in getters])
+
+
+@pytest.mark.parametrize("free", [2, 9])
+def test_the_best_bounds_hold_and_beat_affine_forms(free):
+    rng = np.random.default_rng(0)
+    M, B = 0.5 * rng.normal(size=(5, 5)), rng.normal(size=(5, free))
+    box = fov.Box(-np.ones(free), np.ones(free))
+    problem = fov.VerificationProblem(lambda z, x, k: fov.relu(M @ z + B @ x), box, np.zeros(5))
+    quick, best = (ranges_of(model_of(problem, 5, time_limit=t).vp, 5) for t in (0, 20))
+    z, values = np.zeros((5, 20_000)), []
+    x = np.clip(3 * rng.normal(size=(free, 20_000)), -1, 1)
+    for _ in range(5):
+        y = M @ z + B @ x
+        values += [np.maximum(y, 0), np.maximum(y, 0) - z, y]
+        z = np.maximum(y, 0)
+    seen = np.array([np.vstack(values).min(axis=1), np.vstack(values).max(axis=1)])
+    assert (best[0] <= seen[0]).all()
+    assert (seen[1] <= best[1]).all()
+    excess = [np.ptp(ranges, axis=0).sum() - np.ptp(seen, axis=0).sum() for ranges in (quick, best)]
+    assert excess[1] < (0.05 if free == 2 else 0.7) * excess[0]
+
+
+def test_a_users_own_bounds_narrow_the_model_and_keep_its_optimum():
+    problem = small_problem("staircase")
+    best, quick = model_of(problem).vp, model_of(problem, time_limit=0)
+    ks = range(1, K + 1)
+    for name, bounds in {
+        "state_bounds": {k: best.state_bounds(k) for k in ks},
+        "residual_bounds": {K: best.residual_bounds(K)},
+        "argument_bounds": {(k, 0): best.argument_bounds(k, 0) for k in ks},
+    }.items():
+        m = model_of(problem, time_limit=0, **{name: bounds})
+        widths = [np.ptp(ranges_of(each.vp, K), axis=0).sum() for each in (m, quick)]
+        assert widths[0] < widths[1]
+        m.vp.tighten()
+        assert solved(m) == pytest.approx(solved(quick), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"state_bounds": (None, 0.01)}, r"state_bounds\[1\] does not hold .* at x = "),
+        ({"argument_bounds": {(2, 0): (0, None)}}, r"argument_bounds\[\(2, 0\)\] does not hold"),
+        ({"residual_bounds": {4: (-9, 9)}}, "an iteration in residual_bounds"),
+        ({"argument_bounds": {(1, 1): (-9, 9)}}, r"\(1, 1\) is no \(iteration, step\)"),
+        ({"state_bounds": {1: ([0, 0], None)}}, "has 2 entries, but needs 3"),
+        ({"state_bounds": 5}, "pairs"),
+        ({"state_bounds": (np.nan, 9)}, "state_bounds"),
+    ],
+)
+def test_wrong_bounds_are_refused(options, cause):
+    with pytest.raises(fov.ProblemError, match=cause):
+        model_of(small_problem("relu"), **options)

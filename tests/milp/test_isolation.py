@@ -12,9 +12,11 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._milp import solvers
-from pyomo_fov._milp.interface import as_solver_error
-from pyomo_fov._workers.isolation import OutOfTime, isolated
+from pyomo_fov._solvers import vetting
+from pyomo_fov._solvers.dialects import HIGHS
+from pyomo_fov._solvers.interface import as_solver_error
+from pyomo_fov._solvers.isolation import OutOfTime, isolated
+from tests.milp.problems import needs
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 ONLY_SOLVERS = {"without": ["affine_forms", "theory"]}
@@ -65,7 +67,7 @@ def test_an_error_that_began_with_ctrl_c_is_ctrl_c():
         finally:
             raise RuntimeError("TeeStream: deadlock observed joining reader threads")
 
-    with pytest.raises(KeyboardInterrupt), as_solver_error("highs"):
+    with pytest.raises(KeyboardInterrupt), as_solver_error(HIGHS):
         interrupted_capture()
 
 
@@ -81,7 +83,7 @@ def test_an_error_that_began_with_ctrl_c_is_ctrl_c():
     ],
 )
 def test_an_option_that_changes_a_bound_is_refused(solver, name):
-    pytest.importorskip(solvers.SOLVER_MODULES[solver])
+    needs(solver)
     with pytest.raises(fov.ProblemError, match="changes what a bound"):
         fov.verify(descent(), 1, solver=solver, solver_options={name: 1e-3})
 
@@ -102,7 +104,7 @@ def test_an_option_that_is_not_vetted_is_noted():
     ],
 )
 def test_a_limit_is_no_failure(solver, limit):
-    pytest.importorskip(solvers.SOLVER_MODULES[solver])
+    needs(solver)
     result = fov.verify(descent(), 4, solver=solver, strategy="vanilla", solver_options=limit)
     assert not result.warnings
     assert result[4].upper >= fov.verify(descent(), 4)[4].lower
@@ -123,7 +125,7 @@ def test_a_missing_licence_is_an_error(monkeypatch):
         raise gurobi.GurobiError(10009, "No Gurobi license found")
 
     monkeypatch.setattr(gurobi, "Env", unlicensed)
-    solvers._require_licence.cache_clear()
+    vetting._require_licence.cache_clear()
     with pytest.raises(fov.SolverError, match="no valid licence"):
         fov.verify(descent(), 1, solver="gurobi")
 

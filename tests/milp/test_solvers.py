@@ -1,3 +1,4 @@
+import dataclasses
 import importlib.util
 import os
 import signal
@@ -6,15 +7,18 @@ import subprocess
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import linprog
 
 import pyomo_fov as fov
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._milp.forms import Forms, Row
-from pyomo_fov._milp.persistent_lp import PersistentLp
-from pyomo_fov._milp.program import Program
+from pyomo_fov._milp.program import Program, images
 from pyomo_fov._milp.relaxation import Relaxation
-from pyomo_fov._milp.solvers import require_solver, solve_milp
-from tests.milp.problems import PACKAGES, needs
+from pyomo_fov._solvers.choice import Choice, using
+from pyomo_fov._solvers.lp import PersistentLp
+from pyomo_fov._solvers.milp import solve_milp
+from pyomo_fov._solvers.vetting import require_solver
+from tests.milp.problems import PACKAGES, SOLVERS, needs
 
 
 def market_split():
@@ -49,19 +53,125 @@ def test_options_are_checked(solver, name, capfd):
     assert capfd.readouterr().out == ""
 
 
-def test_gurobis_size_limit_is_explained():
-    needs("gurobi")
+@pytest.mark.parametrize(
+    ("solver", "good", "refused"),
+    [
+        ("cplex", "mip_strategy_probe", "mip_tolerances_uppercutoff"),
+        ("xpress", "randomseed", "MIPABSCUTOFF"),
+        ("cbc", "maxSolutions", "ratio"),
+        ("glpk", "seed", "mipgap"),
+    ],
+)
+def test_options_are_tried_on_a_solver_that_cannot_list_them(solver, good, refused):
+    needs(solver)
+    require_solver(solver, {good: 1})
+    with pytest.raises(fov.ProblemError, match="does not accept 1 for no_such"):
+        require_solver(solver, {"no_such": 1})
+    with pytest.raises(fov.ProblemError, match="is refused"):
+        require_solver(solver, {refused: 0.5})
+
+
+def planted(sense):
+    """A market split whose best point is known, and hard to find."""
+    rng = np.random.default_rng(0)
+    A, hidden = rng.integers(100, size=(6, 50)), rng.integers(2, size=50)
     m = pyo.ConcreteModel()
-    m.z = pyo.Var(range(2001), domain=pyo.Binary)
-    m.count = pyo.Objective(expr=sum(m.z.values()))
-    try:
-        solve_milp(m, "gurobi")
-    except fov.SolverError as error:
-        message = str(error)
-    else:
+    m.z = pyo.Var(range(50), domain=pyo.Binary)
+    m.miss = pyo.Var(range(6), bounds=(0, 1e4))
+    m.rows = pyo.Constraint(
+        range(6),
+        rule=lambda m, i: pyo.sum_product(A[i].tolist(), m.z) + m.miss[i] == int(A[i] @ hidden),
+    )
+    m.cost = pyo.Objective(expr=sense * (sum(m.miss.values()) + 1000), sense=sense)
+    return m, sense * 1000
+
+
+@pytest.mark.parametrize("limit", [{"deadline": 1.0}, {"node_limit": 50}, {"gap": 0.3}], ids=str)
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_solver_that_stops_early_gives_its_bound_and_not_its_incumbent(
+    solver, sense, limit, capfd
+):
+    needs(solver)
+    model, optimum = planted(sense)
+    limit = {"deadline": 60, **limit}
+    answer = solve_milp(model, solver, Deadline(limit.pop("deadline")), **limit)
+    if answer.incumbent is not None:
+        assert pyo.value(model.cost) == pytest.approx(answer.incumbent)
+    if answer.incumbent is not None or answer.bound is not None:
+        assert 0.5 <= answer.bound / optimum <= 1 + 1e-9
+    assert model.cost.sense == sense
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("integers", [pyo.Binary, pyo.UnitInterval])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_optimal_and_infeasible_models(solver, integers):
+    needs(solver)
+    m = pyo.ConcreteModel()
+    m.z = pyo.Var(range(3), domain=integers)
+    m.room = pyo.Constraint(expr=2 * m.z[0] + 2 * m.z[1] + 2 * m.z[2] <= 3)
+    m.worth = pyo.Objective(expr=7 + 3 * m.z[0] + 2 * m.z[1] + m.z[2], sense=pyo.maximize)
+    optimum = 10 if integers is pyo.Binary else 11
+    assert optimum - 1e-9 <= solve_milp(m, solver).bound <= optimum + 1e-3
+    for least in (optimum + 0.5, 20):
+        m.del_component("cutoff")
+        m.cutoff = pyo.Constraint(expr=m.worth.expr >= least)
+        assert solve_milp(m, solver).status == "infeasible"
+
+
+@pytest.mark.parametrize("solver", ["gurobi", "cplex", "xpress"])
+def test_highs_takes_a_model_that_a_licence_refuses(solver):
+    needs(solver)
+    m = pyo.ConcreteModel()
+    m.z = pyo.Var(range(5001), domain=pyo.Binary)
+    m.few = pyo.Constraint(expr=sum(m.z.values()) <= 3)
+    m.count = pyo.Objective(expr=sum(m.z.values()), sense=pyo.maximize)
+    with using(Choice(solver)) as solvers:
+        assert solve_milp(m).bound == pytest.approx(3)
+    if solver in solvers.calls():
         pytest.skip("this licence has no size limit")
-    assert "2,000 variables" in message
-    assert "highs" in message
+    assert solvers.calls()["highs"]["milps"] == 1
+    assert f"licence of {solver}" in solvers.warnings()[0]
+
+
+@pytest.mark.parametrize("solver", ["gurobi", "cplex", "xpress"])
+def test_highs_takes_over_an_lp_that_outgrows_a_licence(solver):
+    needs(solver)
+    model, program, point = random_lp(4)
+    with using(Choice(solver)) as solvers:
+        relaxation = Relaxation(program)
+        before = relaxation.maximize(point, 0)[0]
+        limits = before * np.linspace(0.5, 0.9, 5001)
+        rows = [Row(np.arange(1), np.ones(1), -np.inf, limit) for limit in limits]
+        program.add_rows(model, "rows", rows)
+        assert relaxation.maximize(point, 0)[0] == pytest.approx(before / 2)
+    if not solvers.warnings():
+        pytest.skip("this licence has no size limit")
+    assert [calls["lps"] for calls in solvers.calls().values()] == [1, 1]
+
+
+@pytest.mark.parametrize("fit_duals", [False, True])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_growing_lp_agrees_with_scipy(solver, fit_duals, capfd):
+    needs(solver)
+    rng, model, program = np.random.default_rng(1), pyo.ConcreteModel(), Program()
+    point, A = program.add_box(model, -np.ones(8), np.ones(8)), np.zeros((0, 8))
+    with using(Choice("highs", solver)) as solvers:
+        relaxation = Relaxation(program, fit_duals)
+        for used in (3, 5, 8):
+            new, weights = (rng.normal(size=(3, 8)) * (np.arange(8) < used) for _ in range(2))
+            A = np.vstack([A, new])
+            rows = [Row(np.arange(used), row[:used], -0.3, 0.3) for row in new]
+            program.add_rows(model, "rows", rows)
+            for i, row in enumerate(weights):
+                best = -linprog(-row, np.r_[A, -A], np.full(2 * len(A), 0.3), bounds=(-1, 1)).fun
+                bound, values = relaxation.maximize(images(weights, point), i)
+                assert best - 1e-12 <= bound <= best + 2e-5
+                assert row @ values == pytest.approx(best, abs=1e-5)
+    assert relaxation.rests_on_solver == (solver == "scip" and not fit_duals)
+    assert {name: calls["lps"] for name, calls in solvers.calls().items()} == {solver: 9}
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("solver", PACKAGES)
@@ -110,8 +220,9 @@ def test_an_lp_bound_holds_whatever_duals_the_solver_gives(monkeypatch):
     honest, rng = PersistentLp.maximize, np.random.default_rng(0)
 
     def noisy(*arguments):
-        values, duals = honest(*arguments)
-        return values, {row: dual + 0.001 * rng.normal() for row, dual in duals.items()}
+        found = honest(*arguments)
+        duals = {row: dual + 0.1 * rng.normal() for row, dual in found.duals.items()}
+        return dataclasses.replace(found, duals=duals)
 
     monkeypatch.setattr(PersistentLp, "maximize", noisy)
     relaxation = Relaxation(program)

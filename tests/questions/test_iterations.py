@@ -61,7 +61,7 @@ def test_the_answer_holds_on_a_grid():
 
 def test_an_interrupt_ends_the_search():
     def step(z, x, k):
-        if isinstance(z, np.ndarray):  # the check on plain arrays, which is part of the run
+        if isinstance(z, np.ndarray) and not z.any():  # the check from the start, within the run
             raise KeyboardInterrupt
         return z + x
 

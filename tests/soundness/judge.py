@@ -5,7 +5,6 @@ import traceback
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from itertools import count
 from unittest import mock
 
@@ -16,7 +15,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 import pyomo_fov as fov
 from pyomo_fov._search.ledger import Ledger
 from pyomo_fov._search.settings import TECHNIQUES
-from pyomo_fov._workers import isolation
+from pyomo_fov._solvers.vetting import installed_solvers
+from pyomo_fov._workers import expendable
 from tests.soundness import oracle
 from tests.soundness.cases import make_case
 from tests.soundness.cells import ROUNDING
@@ -89,10 +89,10 @@ WAYS = {
     "block": {},
     "later bound": {},
 }
-for _solver, _module in (("gurobi", "gurobipy"), ("scip", "pyscipopt")):
-    if find_spec(_module):
-        WAYS[f"milp on {_solver}"] = _only("milp", solver=_solver)
-        WAYS[f"paper on {_solver}"] = {"strategy": "paper", "solver": _solver}
+for _solver in installed_solvers()[1:]:
+    WAYS[f"milp on {_solver}"] = _only("milp", solver=_solver)
+    WAYS[f"obbt on {_solver}"] = _only("obbt", "cuts", "changes", solver=_solver)
+    WAYS[f"paper on {_solver}"] = {"strategy": "paper", "solver": _solver}
 
 _BY_SEED = {"distance": judge_distance, "from_cvxpy": judge_cvxpy, "from_pyomo": judge_pyomo}
 OTHER_WAYS = LONG_WAYS | QUESTION_WAYS | _BY_SEED  # each yields the faults that it finds
@@ -144,7 +144,7 @@ def judge(case, way, **options):
     findings, began = Findings(), time.process_time()
     try:
         # The solvers run in this process, where every bound that they claim is seen.
-        with warnings.catch_warnings(), mock.patch.object(isolation, "_is_expendable", True):
+        with warnings.catch_warnings(), mock.patch.object(expendable, "_is_expendable", True):
             warnings.simplefilter("error", RuntimeWarning)
             warnings.simplefilter("ignore", fov.VerificationWarning)
             if way.startswith(_BY_SOLVER):
@@ -279,7 +279,12 @@ def _judge_block(case, findings):
         return
     model = pyo.ConcreteModel()
     model.vp = fov.VerificationBlock()
-    model.vp.build(case.problem, iterations=K)
+    model.vp.build(case.problem, iterations=K, time_limit=K % 2)
+    for k in range(K):
+        lower, upper = model.vp.residual_bounds(k + 1)
+        reached = case.truth.largest[k] - _ORACLE_ERROR * case.truth.size[k].max()
+        if not (np.r_[upper, -lower] >= reached).all():
+            findings.faults.append(f"wrong bound: the block's range at K={k + 1} misses {reached}")
     model.worst = pyo.Objective(expr=model.vp.residual_norm, sense=pyo.maximize)
     found = SolverFactory("highs").solve(model, rel_gap=0, load_solutions=False).incumbent_objective
     if not abs(found - exact) <= _BLOCK_ERROR * max(size, 1):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,17 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
-from pyomo_fov._bounds.forms import propagate_forms
 from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.arrays import Array, as_count, as_vector
-from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._bounds.ranges import ranges_of
+from pyomo_fov._core.arrays import Array, as_count, as_number, as_vector
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError, VerificationWarning
+from pyomo_fov._frontends.block_bounds import (
+    best_enclosure,
+    propagate,
+    read_bounds,
+    refuse_if_broken,
+)
 from pyomo_fov._graph.problem import VerificationProblem, parts_of
 from pyomo_fov._graph.trace import confirm, trace
 from pyomo_fov._milp.domain import domain_of
@@ -21,11 +30,15 @@ from pyomo_fov._milp.formulation import Formulation
 from pyomo_fov._milp.norm import Norm
 from pyomo_fov._milp.program import CannotBuild
 from pyomo_fov._milp.tightening import Tightening
-from pyomo_fov._workers.isolation import isolated
+from pyomo_fov._search.verify import one_thread
+from pyomo_fov._solvers.choice import Choice, using
+from pyomo_fov._solvers.isolation import isolated
+from pyomo_fov._solvers.vetting import require_solver
 
 # These keep coefficients below 1e15, from which on HiGHS silently drops rows.
 _SMALLEST_ROW_SCALE = 1e-12
 _LARGEST_VALUE = 1e14
+_SOLVERS_MISS = 1e-5  # the share of a set's size by which a solver's point may lie outside it
 
 
 VerificationBlock: Any  # Pyomo's decorator below defines it
@@ -41,8 +54,24 @@ class VerificationBlockData(BlockData):
         iteration: `iteration[K].step[j]` is the block of the `j`-th piecewise-linear step.
     """
 
-    def build(self, problem: VerificationProblem, iterations: int | None = None) -> None:
-        """Bound the iterates, and add the variables and constraints of this many iterations."""
+    def build(
+        self,
+        problem: VerificationProblem,
+        iterations: int | None = None,
+        *,
+        time_limit: float = 5.0,
+        state_bounds: Any = None,
+        residual_bounds: Any = None,
+        argument_bounds: Any = None,
+    ) -> None:
+        """Bound the iterates, and add the variables and constraints of this many iterations.
+
+        Args:
+            time_limit: Seconds for tighter bounds than intervals and affine forms give.
+            state_bounds, residual_bounds: Limits that you know to hold on every trajectory: a pair
+                `(lower, upper)` for all iterations, or a dict from iterations to such pairs.
+            argument_bounds: The same, with `(iteration, step)` as the keys.
+        """
         if self.component("x") is not None:
             raise ProblemError(f"{self.name} is built already")
         if not isinstance(problem, VerificationProblem):
@@ -54,14 +83,24 @@ class VerificationBlockData(BlockData):
         iterations = problem.iterations if iterations is None else iterations
         if iterations is None:
             raise ProblemError("iterations is missing: say how many iterations to build")
-        graph = trace(problem, iterations)
+        deadline, graph = Deadline(as_number(time_limit, "time_limit")), trace(problem, iterations)
+        self._given = [
+            *read_bounds(graph, "state_bounds", state_bounds),
+            *read_bounds(graph, "residual_bounds", residual_bounds),
+            *read_bounds(graph, "argument_bounds", argument_bounds),
+        ]
         domain = domain_of(problem, graph)
         confirm(problem, graph, domain.sample(np.random.default_rng(0), 1)[:, 0])
-        enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
-        propagate_intervals(graph, enclosure)
-        propagate_forms(graph, enclosure)
-        propagate_intervals(graph, enclosure)
-        self._graph, self._enclosure = graph, enclosure
+        with one_thread():
+            enclosure, points = best_enclosure(problem, graph, domain, deadline)
+            refuse_if_broken(graph, self._given, points)
+            for each in self._given:
+                ranges = ranges_of(graph, enclosure, each.k)[each.which]
+                # A limit that rounding alone breaks must not leave the range empty.
+                ranges.narrow(*np.clip([*vars(each.limits).values()], ranges.lower, ranges.upper))
+            if self._given:
+                propagate(graph, enclosure)
+        self._graph, self._domain, self._enclosure = graph, domain, enclosure
         self._generated: list[str] = []
         box = enclosure.inputs[: graph.parameter_size]
         limits = dict(enumerate(zip(box.lower.tolist(), box.upper.tolist(), strict=True)))
@@ -102,24 +141,41 @@ class VerificationBlockData(BlockData):
             self._enclosure.units[steps[as_count(step, "step", len(steps) - 1, least=0)]]
         )
 
-    def tighten(self) -> None:
-        """Narrow the bounds by OBBT, and build the block again from them.
+    def tighten(self, *, solver: str = "highs", time_limit: float | None = None) -> None:
+        """Narrow the bounds by OBBT on this solver, and build the block again from them.
 
         Your own constraints play no part in it. `x` and `residual_norm` stay the same variables;
         cuts, values, and expressions from `state` and `residual` belong to the old model.
         """
         self._require_built()
-        self._enclosure = isolated(self._tightened)
+        require_solver(solver)
+        unlimited = time_limit in (None, np.inf)
+        deadline = Deadline(None if unlimited else as_number(time_limit, "time_limit"))
+        with using(Choice(solver)) as solvers:
+            self._enclosure = isolated(lambda: self._tightened(deadline))
+        for message in solvers.warnings():
+            warnings.warn(message, VerificationWarning, stacklevel=2)
         self._generate()
 
-    def _tightened(self) -> Enclosure:
+    def _tightened(self, deadline: Deadline) -> Enclosure:
         relaxed = Formulation(None, self._graph, self._enclosure, binaries=False)
         tightening = Tightening(relaxed)
-        for _ in self._graph.stages:
-            relaxed.add_iteration(tightening)
-        tightening.narrow_residual(-np.inf)
+        relaxed.program.deadline = deadline
+        with suppress(CannotBuild):  # the time is up
+            for _ in self._graph.stages:
+                relaxed.add_iteration(tightening)
+                self._add_given(relaxed)
+            tightening.narrow_residual(-np.inf)
         propagate_intervals(self._graph, self._enclosure)
         return self._enclosure
+
+    def _add_given(self, formulation: Formulation) -> None:
+        """Add the user's limits on the last state and residual. Those on arguments are big-Ms."""
+        k = formulation.iterations - 1
+        for each in (each for each in self._given if each.k == k and each.which < 0):
+            forms = (formulation.state, formulation.residual)[each.which]
+            rows = forms.within(each.limits.lower, each.limits.upper)
+            formulation.program.add_rows(formulation.block.iteration[k + 1], "given", rows)
 
     def add_cuts(self) -> int:
         """Add the hull cuts that the variables' current values violate, and return their number.
@@ -140,7 +196,10 @@ class VerificationBlockData(BlockData):
             state = as_vector(np.hstack(parts_of(start)), "start", graph.state_size)
             point = graph.join(point, (state,))
         if not graph.inputs.contains(point):
-            raise ProblemError("x and start must lie in the problem's sets")
+            box, given = self._enclosure.inputs, point
+            point = self._domain.retract(point[:, None])[:, 0]
+            if (np.abs(point - given) > _SOLVERS_MISS * box.radius + 1e-12 * box.magnitude).any():
+                raise ProblemError("x and start must lie in the problem's sets")
         self._formulation.set_values(point)
         residual = self._formulation.residual.at(self._formulation.program.values())
         self._norm.set_values(residual)
@@ -159,6 +218,7 @@ class VerificationBlockData(BlockData):
             self._states, self._residuals = [formulation.state], []
             for _ in self._graph.stages:
                 formulation.add_iteration()
+                self._add_given(formulation)
                 self._states.append(formulation.state.without_rounding())
                 self._residuals.append(formulation.residual.without_rounding())
             self.norm = pyo.Block()

@@ -25,9 +25,9 @@ class _Kinds:
     """
 
     refused: str
-    tolerances: str
-    seconds: str
-    harmless: str
+    tolerances: str = ""
+    seconds: str = ""
+    harmless: str = ""
 
 
 _KINDS = {
@@ -62,7 +62,38 @@ _KINDS = {
         "|(separating|presolving|propagating)/(.*/)?(max(stall)?rounds|maxcuts|maxrestarts|freq).*"
         "|conflict/enable|lp/(threads|pricing|scaling|presolving|initalgorithm|resolvealgorithm)",
     ),
+    "cplex": _Kinds(
+        refused="miptolerances(.*cutoff|.*objdifference)|simplexlimits(low|upp)erobj|read.*",
+        tolerances="simplextolerances(feasibility|optimality)|miptolerancesintegrality",
+        seconds="timelimit",
+        harmless="threads|parallel|randomseed|dettimelimit|lpmethod|work(mem|dir)|emphasis.*"
+        "|mip(cuts|limits|strategy|display|interval|polishafter).*|preprocessing.*"
+        "|(miptolerances(abs)?)?mipgap",
+    ),
+    "xpress": _Kinds(
+        refused="mip(abs|add|rel)cutoff|objscalefactor|matrixtol|inputtol",
+        tolerances="feastol|optimalitytol|miptol",
+        seconds="timelimit",
+        harmless=".*threads|randomseed|presolve.*|mippresolve|cut.*|.*cuts|heur.*|maxnode|.*log"
+        "|mip(rel|abs)stop|defaultalg|symmetry|nodeselection|varselection|numericalemphasis",
+    ),
+    # These two say little of their bound, so a gap that we do not know of would go unnoticed. They
+    # take abbreviations, and commands among their options.
+    "cbc": _Kinds(
+        refused="(ratio|allow|cuto|inc|max(i|$)|min|dir|obj|reve|imp|log|slog|solu|printi).*",
+        tolerances="(primal|dual|integer)tolerance",
+        seconds="seconds",
+        harmless="threads|random.*seed|max(nodes|solutions)|presolve|strategy|.*cuts(onoff)?"
+        "|heuristics.*|nodestrategy|strongbranching|scaling",
+    ),
+    "glpk": _Kinds(
+        refused="mipgap|min|max|nomip|check|objbnd|interior|intopt|minisat|read|r|write|w",
+        seconds="tmlim",
+        harmless="cuts|gomory|mir|cover|clique|first|last|mostf|drtom|pcost|dfs|bfs|best[bp]|fpump"
+        "|(no)?(scale|steep)|primal|dual|seed|memlim",
+    ),
 }
+_OF_ANY_OTHER = _Kinds(refused=".*(gap|ratio|cutoff|relax|optc[ar]|eps[ar]).*")
 
 
 def refuse_unsafe(solver: str, options: Mapping[str, Any]) -> None:
@@ -94,5 +125,5 @@ def within(solver: str, options: Mapping[str, Any], seconds: float) -> dict[str,
 
 
 def _of_kind(solver: str, options: Mapping[str, Any], *kinds: str) -> list[str]:
-    pattern = "|".join(getattr(_KINDS[solver], kind) for kind in kinds)
+    pattern = "|".join(getattr(_KINDS.get(solver, _OF_ANY_OTHER), kind) for kind in kinds)
     return [n for n in options if re.fullmatch(pattern, str(n).lower().replace("_", "").strip())]

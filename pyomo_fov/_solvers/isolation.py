@@ -6,11 +6,12 @@ it solves. Only Linux can fork safely. Elsewhere the work runs here, one call at
 
 from __future__ import annotations
 
-import ctypes
 import importlib
 import os
+import shutil
 import signal
 import sys
+import tempfile
 import threading
 import traceback
 import warnings
@@ -21,15 +22,15 @@ from typing import Any, NoReturn, TypeVar
 
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import SolverError
+from pyomo_fov._solvers.choice import chosen
+from pyomo_fov._workers.expendable import become_expendable, is_expendable
 
 T = TypeVar("T")
 
-_PR_SET_PDEATHSIG = 1
 _GRACE_SECONDS = 0.25  # for a solver that has stopped in time to hand its answer over
 _SECONDS_BETWEEN_LOOKS = 0.25
 
 _lock = threading.RLock()
-_is_expendable = False
 
 
 class OutOfTime(SolverError):
@@ -51,10 +52,10 @@ def isolated_stream(
         importlib.import_module("pyomo.environ")  # once, and not again in each copy
         importlib.import_module("pyomo.contrib.solver.common.factory")
         importlib.import_module("highspy")
-        started = None if _is_expendable or sys.platform != "linux" else _start(work)
+        started = None if is_expendable() or sys.platform != "linux" else _start(work)
         if started is None:
             return work(None)
-    child, pipe = started
+    child, pipe, scratch = started
     end = Deadline(deadline.remaining + _GRACE_SECONDS)
     try:
         while True:
@@ -70,24 +71,20 @@ def isolated_stream(
                 raise content
             if kind == "returned":
                 return content
-            receive(content)
+            (chosen().count if kind == "counted" else receive)(content)
     finally:
         pipe.close()
         with suppress(ProcessLookupError, ChildProcessError):
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
-def become_expendable() -> None:
-    """Mark this process as one whose death is survived, and have it die with its parent."""
-    global _is_expendable
-    _is_expendable = True
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":  # works even while a solver holds the interpreter's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-
-def _start(work: Callable[..., Any]) -> tuple[int, Connection] | None:
+def _start(work: Callable[..., Any]) -> tuple[int, Connection, str] | None:
+    """Return the copy, its pipe, and a folder for the files of a solver that is ended."""
+    scratch = ""
+    with suppress(OSError):
+        scratch = tempfile.mkdtemp(prefix="pyomo_fov-")
     ours, theirs = Pipe(duplex=False)
     # The copy keeps this mask, so Ctrl-C cannot reach it even through a solver's own handler.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -97,12 +94,14 @@ def _start(work: Callable[..., Any]) -> tuple[int, Connection] | None:
                 with suppress(ValueError):
                     stream.flush()  # or the copy would print it again
             if not (child := os.fork()):
+                tempfile.tempdir = scratch or None
                 _serve(work, theirs)
     except OSError:  # no memory or no process to spare
+        shutil.rmtree(scratch, ignore_errors=True)
         return None
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-    return child, ours
+    return child, ours, scratch
 
 
 def _serve(work: Callable[..., Any], pipe: Connection) -> NoReturn:
@@ -111,6 +110,7 @@ def _serve(work: Callable[..., Any], pipe: Connection) -> NoReturn:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         # A notebook's streams need threads that the copy does not have.
         sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+        chosen().forward = lambda more: pipe.send(("counted", more))
         pipe.send(("returned", work(lambda message: pipe.send(("sent", message)))))
     except BaseException as error:
         if not isinstance(error, SolverError | ValueError):  # a traceback is lost in pickling

@@ -1,0 +1,140 @@
+"""Run one model on each solver, and hold their brackets against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from pyomo_fov._core.errors import ProblemError, SolverError
+from pyomo_fov._core.result import (
+    Result,
+    bracket_text,
+    closed_through,
+    printable,
+    was_interrupted,
+)
+from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._questions.faults import refutations
+from pyomo_fov._search.verify import verify
+from pyomo_fov._solvers.vetting import installed_solvers, require_solver
+
+_HEADINGS = "solver", "closed through", "bracket at the last K", "seconds", "LPs", "MILPs", "agrees"
+_NOT_FOR_ALL = ("solver", "solver_options", "resume")
+_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """The result of each solver, by name.
+
+    Attributes:
+        skipped: Each installed solver that could not run, with the reason.
+    """
+
+    results: Mapping[str, Result]
+    skipped: Mapping[str, str]
+
+    @property
+    def agree(self) -> bool:
+        """Whether no solver has reached a residual above a bound that another has proved."""
+        return not any(self._contradictions())
+
+    def _contradictions(self) -> Iterator[tuple[str, str]]:
+        """Yield the solver whose bound is wrong, and what shows that."""
+        for (solver, claimed), (other, found) in product(self.results.items(), repeat=2):
+            for fault in refutations(claimed.certificates, found):
+                yield solver, f"{solver}, against the run on {other}, at {fault}"
+
+    def __repr__(self) -> str:
+        wrong = {solver for solver, _ in self._contradictions()}
+        rows: list[tuple[str, ...]] = [_HEADINGS]
+        for solver, result in self.results.items():
+            calls = result.solver_calls.values()
+            rows.append(
+                (
+                    solver,
+                    f"{closed_through(result)} of {len(result)}",
+                    bracket_text(result[len(result)]),
+                    f"{result.seconds:.1f}",
+                    *(f"{sum(each[kind] for each in calls):,}" for kind in ("lps", "milps")),
+                    "NO" if solver in wrong else "yes",
+                )
+            )
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines += [f"Skipped {solver}: {reason}" for solver, reason in self.skipped.items()]
+        lines += [
+            f"Warning from {solver}: {warning}"
+            for solver, result in self.results.items()
+            for warning in result.warnings
+        ]
+        return "\n".join(map(printable, lines))
+
+
+class Disagreement(SolverError):
+    """One solver's bound is below a residual that another reached. `comparison` has both runs."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        super().__init__(comparison)
+        self.comparison = comparison
+
+    def __str__(self) -> str:
+        faults = [fault for _, fault in self.comparison._contradictions()]
+        more = f"; and {len(faults) - _SHOWN} more" if len(faults) > _SHOWN else ""
+        return f"THE BRACKETS CONTRADICT EACH OTHER: {'; '.join(faults[:_SHOWN])}{more}"
+
+
+def compare(
+    problem: VerificationProblem,
+    iterations: int | None = None,
+    *,
+    solvers: Iterable[str] | None = None,
+    strategy: str = "paper",
+    time_limit: float | None = 60.0,
+    **options: Any,
+) -> Comparison:
+    """Run `verify` on one solver after another. Ctrl-C ends it with the results so far.
+
+    Args:
+        solvers: By default, all that the package is tested with and that are installed.
+        strategy: The default here is the paper's, in which the solver does most of the work.
+        time_limit: Seconds for each solver.
+        options: As for `verify`.
+
+    Raises:
+        Disagreement: A bound is below a residual that another run reached.
+    """
+    for name in options:
+        if name in _NOT_FOR_ALL or name not in (verify.__kwdefaults__ or {}):
+            raise ProblemError(f"compare has no option {name!r}")
+    names, skipped = _usable(solvers)
+    results = {}
+    for name in names:
+        results[name] = verify(
+            problem, iterations, solver=name, strategy=strategy, time_limit=time_limit, **options
+        )
+        if was_interrupted(results[name]):
+            break
+    comparison = Comparison(results=results, skipped=skipped)
+    if not comparison.agree:
+        raise Disagreement(comparison)
+    return comparison
+
+
+def _usable(solvers: Iterable[str] | None) -> tuple[list[str], dict[str, str]]:
+    """Refuse a solver that was asked for and cannot run, and pass over any other."""
+    if solvers is not None and (isinstance(solvers, str) or not isinstance(solvers, Iterable)):
+        raise ProblemError("solvers must be a list of names")
+    names, skipped = installed_solvers() if solvers is None else list(solvers), {}
+    if not names:
+        raise ProblemError("solvers must name at least one solver")
+    for name in names:
+        try:
+            require_solver(name, field="solvers")
+        except SolverError as error:
+            if solvers is not None:
+                raise
+            skipped[name] = str(error)
+    return [name for name in dict.fromkeys(names) if name not in skipped], skipped

@@ -1,0 +1,1 @@
+"""Solvers through Pyomo: which there are, how each is called, and what its answer is worth."""
