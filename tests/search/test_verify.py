@@ -116,7 +116,7 @@ def test_resuming_keeps_the_bounds_and_refuses_another_problem():
         ({"gap": -1}, "gap"),
         ({"time_limit": np.nan}, "time_limit"),
         ({"workers": 1.5}, "workers"),
-        ({"solver": "cplex"}, "highs, gurobi, scip"),
+        ({"solver": "abacus"}, "highs, gurobi, scip"),
         ({"strategy": "fast"}, "strategy"),
         ({"without": ["magic"]}, "without"),
     ],
