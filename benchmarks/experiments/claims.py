@@ -7,17 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.experiments.instances import Instance
-from benchmarks.experiments.measurements import COMPARED, Records, closed_through, solved_peps
+from benchmarks.experiments.measurements import (
+    COMPARED,
+    Record,
+    Records,
+    closed_through,
+    solved_peps,
+)
 
 _STRATEGIES = ("vanilla", "paper", "auto")
 _ENDS = ("upper", "lower")
-_ORDERINGS = (  # at the last K, the first is claimed to be below the second
-    ("lasso-20x15-fista", "lasso-20x15-ista"),
-    ("lasso-15x20-fista", "lasso-15x20-ista"),
-    ("flow-pdhg-momentum", "flow-pdhg"),
-    ("quadcopter-rho1", "quadcopter-rho0.1"),
-    ("quadcopter-rho1", "quadcopter-rho10"),
-)
 
 
 def faults(instances: list[Instance], records: Records) -> Iterator[str]:
@@ -44,7 +43,7 @@ def summary(instances: list[Instance], records: Records) -> str:
     tables = [
         [_brackets(instance, records) for instance in instances],
         [_against_pep(instance, records) for instance in instances],
-        [_ordering(*pair, records) for pair in _ORDERINGS],
+        [_ordering(*key, record) for key, record in records.items() if "brackets" in record],
         [_strategies(name, records) for name in COMPARED],
     ]
     return "\n\n".join(map(_markdown, tables))
@@ -85,17 +84,18 @@ def _against_pep(instance: Instance, records: Records) -> dict[str, object]:
     return row
 
 
-def _ordering(first: str, second: str, records: Records) -> dict[str, object]:
-    low, high = records[first, "auto"], records[second, "auto"]
+def _ordering(name: str, kind: str, record: Record) -> dict[str, object]:
+    (first_lower, first_upper), (second_lower, second_upper) = record["brackets"]
     verdict = "undecided"
-    if low["upper"][-1] < high["lower"][-1]:
+    if first_upper < second_lower:
         verdict = "holds"
-    elif low["lower"][-1] >= high["upper"][-1]:
+    elif first_lower >= second_upper:
         verdict = "fails"
     return {
-        "Claim": f"{first} below {second} at K={len(low['upper'])}",
-        "First": _last_bracket(first, records),
-        "Second": _last_bracket(second, records),
+        "Claim at the last K": f"{name} {kind.replace('-', ' ', 1)}",
+        "First": f"{first_lower:.4g} to {first_upper:.4g}",
+        "Second": f"{second_lower:.4g} to {second_upper:.4g}",
+        "Seconds": f"{record['spent']:.0f}",
         "Verdict": verdict,
     }
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 import pyomo_fov as fov
 from pyomo_fov import examples
@@ -46,3 +49,26 @@ def instances(seed: int) -> list[Instance]:
         )
         made.append(Instance(name, "quadcopter", problem, name, True))
     return made
+
+
+def orderings(seed: int) -> list[tuple[Instance, Instance]]:
+    """At the last K, the paper finds the first of each pair below the second."""
+    named = {each.name: each for each in instances(seed)}
+    pairs = [(f"lasso-{size}-fista", f"lasso-{size}-ista") for size in ("20x15", "15x20")]
+    pairs += [("flow-pdhg-momentum", "flow-pdhg")]
+    pairs += [("quadcopter-rho1", f"quadcopter-rho{rho}") for rho in (0.1, 10)]
+    halved = [_with_half_steps(seed, *size) for size in ((20, 15), (15, 20))]
+    return [(named[first], named[second]) for first, second in pairs] + halved
+
+
+def _with_half_steps(seed: int, rows: int, columns: int) -> tuple[Instance, Instance]:
+    """The authors' code differs from their text: it has `lam` 0.05 and a step of 0.5/L."""
+    lasso = examples.sparse_coding(seed=seed, observations=rows, atoms=columns, lam=0.05)
+    options = {"start": lasso.start, "step": 0.5 / np.linalg.norm(lasso.family.D, 2) ** 2}
+
+    def made(algorithm: Callable[..., fov.VerificationProblem]) -> Instance:
+        name = f"lasso-{rows}x{columns}-{algorithm.__name__}-half-step"
+        problem = algorithm(lasso.family, lasso.parameters, iterations=40, **options)
+        return Instance(name, "sparse-coding", problem, name, False)
+
+    return made(fov.fista), made(fov.ista)

@@ -1,4 +1,4 @@
-"""Share a time budget among the measurements, and keep each one as soon as it is made."""
+"""Make the measurements, and keep each one as soon as it is made."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 import pyomo_fov as fov
 from benchmarks.experiments.instances import Instance
 from pyomo_fov import baselines
@@ -19,47 +21,57 @@ Record: TypeAlias = dict[str, Any]
 Records: TypeAlias = dict[tuple[str, str], Record]  # by instance and kind
 
 COMPARED = ("lasso-15x20-ista", "flow-pdhg", "quadcopter-rho1")  # under all three strategies
-_PEP_GRID = (1, 2, 3, 5, 7, 10, 13, 16, 20, 25, 30, 35, 40, 50, 60, 70)
-_PEP_GROWTH = 4  # an SDP's time grows with about this power of K
+_PEP_GRID = (1, 2, 3, 5, 7, 10, 15, 20, 30, 40, 50, 70)
+_SHARE_FOR_WITNESSES = 0.05
 
 
 class Task(NamedTuple):
     instance: Instance
     kind: str
-    weight: float
+    seconds: float
     measure: Callable[[fov.VerificationProblem, float], Record]
 
 
-def plan(instances: list[Instance], workers: int) -> list[Task]:
-    """List the tasks. Time that one leaves unused goes to those after it."""
+def plan(
+    instances: list[Instance],
+    orderings: list[tuple[Instance, Instance]],
+    time_limit: float,
+    workers: int,
+) -> list[Task]:
+    """List the tasks, each with its multiple of the time limit."""
     everyone, compared = instances, [i for i in instances if i.name in COMPARED]
     rated = [i for i in instances if i.has_rate]
+    no_milp = ["witness_search", "cuts", "milp"]
     kinds: list[tuple[str, float, list[Instance], Callable[..., Record]]] = [
-        ("samples", 0.1, everyone, _samples),
-        ("auto", 24, everyone, partial(_verify, workers=workers)),
-        ("theory", 3, rated, partial(_paper, without=["witness_search", "cuts", "milp", "obbt"])),
-        ("theory-obbt", 4, rated, partial(_paper, without=["witness_search", "cuts", "milp"])),
-        ("vanilla", 15, compared, partial(_verify, strategy="vanilla")),
-        ("paper", 15, compared, _paper),
-        ("radius", 18, [i for i in instances if i.radius_of == i.name], _radius),
-        ("pep", 17, everyone, _pep),
+        ("samples", 1, everyone, _samples),
+        ("auto", 1, everyone, partial(_verify, workers=workers)),
+        *(
+            (f"below-{second.name}", 5, [first], partial(_order, second.problem, workers))
+            for first, second in orderings
+        ),
+        ("theory", 0.25, rated, partial(_paper, without=[*no_milp, "obbt"])),
+        ("theory-obbt", 0.25, rated, partial(_paper, without=no_milp)),
+        ("vanilla", 1, compared, partial(_verify, strategy="vanilla")),
+        ("paper", 1, compared, _paper),
+        ("radius", 0.5, [i for i in instances if i.radius_of == i.name], _radius),
+        ("pep", 5, everyone, _pep),
     ]
-    return [Task(i, kind, weight, how) for kind, weight, group, how in kinds for i in group]
+    return [
+        Task(i, kind, share * time_limit, how) for kind, share, group, how in kinds for i in group
+    ]
 
 
-def measure(tasks: list[Task], budget: float, folder: Path) -> Records:
+def measure(tasks: list[Task], folder: Path) -> Records:
     """Run the tasks that the folder does not hold yet, and return the records of all."""
     records: Records = {}
-    weight_left = sum(task.weight for task in tasks)
     for task in tasks:
         path = folder / f"{task.instance.name}.{task.kind}.json"
         if not path.exists():
-            seconds, started = max(budget, 0) * task.weight / weight_left, time.monotonic()
-            print(f"{task.instance.name}: {task.kind}, {seconds:.1f} s", file=sys.stderr)
-            record = task.measure(task.instance.problem, seconds)
-            _write(path, {**record, "allowed": seconds, "spent": time.monotonic() - started})
-        record = records[task.instance.name, task.kind] = json.loads(path.read_text())
-        budget, weight_left = budget - record["spent"], weight_left - task.weight
+            print(f"{task.instance.name}: {task.kind}", file=sys.stderr)
+            started = time.monotonic()
+            record = task.measure(task.instance.problem, task.seconds)
+            _write(path, {**record, "spent": time.monotonic() - started})
+        records[task.instance.name, task.kind] = json.loads(path.read_text())
     return records
 
 
@@ -104,17 +116,31 @@ def _radius(problem: fov.VerificationProblem, seconds: float) -> Record:
         return {"error": str(error)}
 
 
+def _order(
+    second: fov.VerificationProblem, workers: int, first: fov.VerificationProblem, seconds: float
+) -> Record:
+    """Try to prove that the one with the smaller witness stays below the other's witness."""
+    problems, last = (first, second), first.iterations or 0
+    search = _SHARE_FOR_WITNESSES * seconds / 2
+    results = [fov.verify(each, time_limit=search, workers=workers) for each in problems]
+    low, high = np.argsort([result[last].lower for result in results])
+    results[low] = fov.verify(
+        problems[low],
+        tolerance=np.nextafter(results[high][last].lower, 0),
+        time_limit=seconds - 2 * search,
+        workers=workers,
+        resume=results[low],
+    )
+    if any(result[last].status == "interrupted" for result in results):
+        raise KeyboardInterrupt
+    return {"brackets": [(result[last].lower, result[last].upper) for result in results]}
+
+
 def _pep(problem: fov.VerificationProblem, seconds: float) -> Record:
-    """Solve for a radius of 1, since the bound is proportional to it, while the next K fits."""
-    end = time.monotonic() + seconds
+    """Solve for a radius of 1, since the bound is proportional to it, with `seconds` for each K."""
     baselines.pep(problem, 1, radius=1)  # so that no timing includes the imports
-    solved = [baselines.pep(problem, 1, radius=1)]
-    for K in _PEP_GRID[1:]:
-        left, last = end - time.monotonic(), solved[-1]
-        expected = last.seconds * (K / last.iteration) ** _PEP_GROWTH if K > 5 else 0.0
-        if (problem.iterations or 0) < K or expected >= left:
-            break
-        solved.append(baselines.pep(problem, K, radius=1, time_limit=left))
+    grid = [K for K in _PEP_GRID if (problem.iterations or 0) >= K]
+    solved = [baselines.pep(problem, K, radius=1, time_limit=seconds) for K in grid]
     return {"bounds": [dataclasses.asdict(bound) for bound in solved]}
 
 
