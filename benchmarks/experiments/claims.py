@@ -43,7 +43,7 @@ def summary(instances: list[Instance], records: Records) -> str:
     tables = [
         [_brackets(instance, records) for instance in instances],
         [_against_pep(instance, records) for instance in instances],
-        [_ordering(*key, record) for key, record in records.items() if "brackets" in record],
+        [_ordering(name, kind, records) for name, kind in records if kind.startswith("below-")],
         [_strategies(name, records) for name in COMPARED],
     ]
     return "\n\n".join(map(_markdown, tables))
@@ -84,20 +84,30 @@ def _against_pep(instance: Instance, records: Records) -> dict[str, object]:
     return row
 
 
-def _ordering(name: str, kind: str, record: Record) -> dict[str, object]:
-    (first_lower, first_upper), (second_lower, second_upper) = record["brackets"]
+def _ordering(name: str, kind: str, records: Records) -> dict[str, object]:
+    other = kind.removeprefix("below-")
+    (first_lower, first_upper), (second_lower, second_upper) = (
+        _narrowed(*bracket, records.get((each, "auto")))
+        for each, bracket in zip((name, other), records[name, kind]["brackets"], strict=True)
+    )
     verdict = "undecided"
     if first_upper < second_lower:
         verdict = "holds"
     elif first_lower >= second_upper:
         verdict = "fails"
     return {
-        "Claim at the last K": f"{name} {kind.replace('-', ' ', 1)}",
+        "Claim at the last K": f"{name} below {other}",
         "First": f"{first_lower:.4g} to {first_upper:.4g}",
         "Second": f"{second_lower:.4g} to {second_upper:.4g}",
-        "Seconds": f"{record['spent']:.0f}",
+        "First / second": f"{first_lower / second_upper:.3g} to {first_upper / second_lower:.3g}",
         "Verdict": verdict,
     }
+
+
+def _narrowed(lower: float, upper: float, auto: Record | None) -> tuple[float, float]:
+    if auto is None:
+        return lower, upper
+    return max(lower, auto["lower"][-1]), min(upper, auto["upper"][-1])
 
 
 def _strategies(name: str, records: Records) -> dict[str, object]:

@@ -139,8 +139,11 @@ def _order(
 def _pep(problem: fov.VerificationProblem, seconds: float) -> Record:
     """Solve for a radius of 1, since the bound is proportional to it, with `seconds` for each K."""
     baselines.pep(problem, 1, radius=1)  # so that no timing includes the imports
-    grid = [K for K in _PEP_GRID if (problem.iterations or 0) >= K]
-    solved = [baselines.pep(problem, K, radius=1, time_limit=seconds) for K in grid]
+    solved: list[baselines.PepBound] = []
+    for K in _PEP_GRID:
+        if (problem.iterations or 0) < K or any(each.status == "time_limit" for each in solved):
+            break
+        solved.append(baselines.pep(problem, K, radius=1, time_limit=seconds))
     return {"bounds": [dataclasses.asdict(bound) for bound in solved]}
 
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, Literal, TypeAlias
@@ -23,7 +22,7 @@ from pyomo_fov._rates.stated import curvatures
 
 PepStatus: TypeAlias = Literal["solved", "inaccurate", "time_limit", "failed"]
 
-_MAX_ITERATIONS = 100  # the SDP's memory grows with the fourth power
+_MAX_ITERATIONS = 100
 _PROXIMAL_GRADIENT = ("ista", "fista", "gradient_descent", "projected_gradient")
 _CLARABEL = {
     "tol_gap_abs": 1e-7,
@@ -32,8 +31,8 @@ _CLARABEL = {
     "static_regularization_constant": 1e-7,  # at its default, most of these fail from K = 7 on
     "max_threads": 1,
 }
-_SCS = {"eps_abs": 1e-7, "eps_rel": 1e-5, "max_iters": 10**6}
-_LAST_FOR_CLARABEL = 10  # its time grows with the fifth power of K, and it fails soon after
+_SCS_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
+_MOST_FOR_CLARABEL = 11_000  # inner products; it factorises a dense matrix with a row for each
 _ACCURACY = 1e-2  # of the squared residual, for a result to count as solved
 
 
@@ -74,7 +73,7 @@ def pep(
     if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
         raise ProblemError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
     program, unit = _program(method, iteration)
-    status, squared = _solve(program, iteration, deadline)
+    status, squared = _solve(program, deadline)
     bound = scaled = None
     if status == "solved":
         bound = radius * unit * math.sqrt(squared)
@@ -118,27 +117,38 @@ def _program(method: Method, iteration: int) -> tuple[Any, float]:
     return _programs.admm(iteration, mu / rho, L / rho, sigma / rho, general, rho), 1.0
 
 
-def _solve(program: Any, iteration: int, deadline: Deadline) -> tuple[PepStatus, float]:
+def _solve(program: Any, deadline: Deadline) -> tuple[PepStatus, float]:
     import cvxpy
 
-    options = {"solver": "CLARABEL", "time_limit": deadline.remaining, **_CLARABEL}
-    if iteration > _LAST_FOR_CLARABEL:
-        options = {
-            "solver": "SCS",
-            "time_limit_secs": np.clip(deadline.remaining, 1e-3, 1e9),
-            **_SCS,
-        }
-    # Both libraries complain about inaccuracy, which the status reports.
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")
+    from pyomo_fov.baselines._sdp import SemidefiniteProgram
+
+    sdp = SemidefiniteProgram(*program)
+    status: PepStatus = "failed"
+    for options in _attempts(sdp.entries, deadline):
         try:
-            dual = program.solve(verbose=0, **options)
+            with warnings.catch_warnings(action="ignore"):  # of inaccuracy, which is judged below
+                sdp.problem.solve(**options)
+            if sdp.problem.status in cvxpy.settings.SOLUTION_PRESENT:
+                dual, error = sdp.bound()
+                if (error := max(error, _CLARABEL["tol_gap_abs"])) <= _ACCURACY * dual:
+                    return "solved", dual + error
+                status = "inaccurate"
         except cvxpy.SolverError:
-            return "time_limit" if deadline.passed else "failed", math.nan
-    solved = program.wrapper.prob
-    if solved.status != cvxpy.OPTIMAL:
+            pass
         if deadline.passed:
             return "time_limit", math.nan
-        return "inaccurate" if solved.status == cvxpy.OPTIMAL_INACCURATE else "failed", math.nan
-    error = max(abs(dual - solved.value), _CLARABEL["tol_gap_abs"])
-    return "solved" if error <= _ACCURACY * dual else "inaccurate", dual + error
+    return status, math.nan
+
+
+def _attempts(entries: int, deadline: Deadline) -> Iterator[dict[str, Any]]:
+    """Yield options for CVXPY. Each run of SCS goes on from the one before."""
+    if entries <= _MOST_FOR_CLARABEL:
+        yield {"solver": "CLARABEL", "time_limit": deadline.remaining, **_CLARABEL}
+    for tolerance in _SCS_TOLERANCES:
+        seconds = np.clip(deadline.remaining, 1e-3, 1e9)
+        yield {
+            "solver": "SCS",
+            "eps_abs": tolerance / 100,
+            "eps_rel": tolerance,
+            "time_limit_secs": seconds,
+        }

@@ -2,35 +2,35 @@
 
 Everything is measured from a solution, so linear terms drop out and each function has its minimum
 at the origin. The start is at distance 1, and the step size is scaled to 1. Each function returns
-the problem, whose objective is the squared Euclidean norm of the scaled residual.
+the squared Euclidean norms of the start and of the scaled residual.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 from PEPit import PEP, Expression, Point, null_expression, null_point
 from PEPit.functions import ConvexFunction
 from PEPit.operators import LinearOperator, SymmetricLinearOperator
-from PEPit.primitive_steps import proximal_step
+
+Squares: TypeAlias = tuple[Expression, Expression]
 
 
-def proximal_gradient(iterations: int, mu: float, L: float, accelerated: bool) -> PEP:
+def proximal_gradient(iterations: int, mu: float, L: float, accelerated: bool) -> Squares:
     program = PEP()
     hessian, penalty = _quadratic(program, mu, L), _convex(program)
     z = w = Point()
-    program.set_initial_condition(z**2 <= 1)
+    start = z**2
     beta = 1.0
     for _ in range(iterations):
-        new, subgradient, _ = proximal_step(w - hessian.gradient(w), penalty, 1)
+        new, subgradient = _prox(w - hessian.gradient(w), penalty)
         new_beta = (1 + math.sqrt(1 + 4 * beta**2)) / 2 if accelerated else 1.0
         z, w, beta = new, new + (beta - 1) / new_beta * (new - z), new_beta
-    program.set_performance_metric((hessian.gradient(z) + subgradient) ** 2)
-    return program
+    return start, ((hessian.gradient(z) + subgradient) ** 2)
 
 
-def pdhg(iterations: int, mu: float, L: float, norm: float, momentum: bool) -> PEP:
+def pdhg(iterations: int, mu: float, L: float, norm: float, momentum: bool) -> Squares:
     program = PEP()
     A = program.declare_function(LinearOperator, L=norm)
     primal, dual = _convex(program), _convex(program)
@@ -40,20 +40,19 @@ def pdhg(iterations: int, mu: float, L: float, norm: float, momentum: bool) -> P
         return A.T.gradient(y) + (null_point if hessian is None else hessian.gradient(z))
 
     z, y = Point(), Point()
-    program.set_initial_condition(z**2 + y**2 <= 1)
+    start = z**2 + y**2
     for k in range(iterations):
         reach = 1 + 2 * k / (k + 3) if momentum else 1
-        new_z, primal_subgradient, _ = proximal_step(z - pull(z, y), primal, 1)
+        new_z, primal_subgradient = _prox(z - pull(z, y), primal)
         ahead = (1 + reach) * A.gradient(new_z) - reach * A.gradient(z)
-        y, dual_subgradient, _ = proximal_step(y + ahead, dual, 1)
+        y, dual_subgradient = _prox(y + ahead, dual)
         z = new_z
-    program.set_performance_metric(
-        (primal_subgradient + pull(z, y)) ** 2 + (dual_subgradient - A.gradient(z)) ** 2
-    )
-    return program
+    return start, ((primal_subgradient + pull(z, y)) ** 2 + (dual_subgradient - A.gradient(z)) ** 2)
 
 
-def admm(iterations: int, mu: float, L: float, sigma: float, norm: float | None, rho: float) -> PEP:
+def admm(
+    iterations: int, mu: float, L: float, sigma: float, norm: float | None, rho: float
+) -> Squares:
     """`mu`, `L` and `sigma` are relative to `rho`. A `norm` of None makes `A` the identity."""
     program = PEP()
     hessian, limits = _quadratic(program, mu, L), _convex(program)
@@ -63,16 +62,15 @@ def admm(iterations: int, mu: float, L: float, sigma: float, norm: float | None,
         return point if A is None else A.T.gradient(point)
 
     z, v = Point(), Point()
-    program.set_initial_condition(z**2 + v**2 <= 1)
+    start = z**2 + v**2
     for _ in range(iterations):
-        w, _, _ = proximal_step(v, limits, 1)
+        w, _ = _prox(v, limits)
         # The linear system is solved by naming its solution, and saying what P makes of it.
         new = Point()
         dz, dv = new - z, (new if A is None else A.gradient(new)) - w
         hessian.add_point((new, -sigma * dz - transposed(v + dv - w), Expression()))
         z, v = new, v + dv
-    program.set_performance_metric(rho**2 * (sigma * dz + transposed(dv)) ** 2 + dv**2)
-    return program
+    return start, (rho**2 * (sigma * dz + transposed(dv)) ** 2 + dv**2)
 
 
 def _quadratic(program: PEP, mu: float, L: float) -> Any:
@@ -84,3 +82,10 @@ def _convex(program: PEP) -> Any:
     function = program.declare_function(ConvexFunction)
     function.add_point((null_point, null_point, null_expression))
     return function
+
+
+def _prox(point: Point, function: Any) -> tuple[Point, Point]:
+    """Name the result and derive its subgradient. The other way round, the rows would be dense."""
+    result = Point()
+    function.add_point((result, point - result, Expression()))
+    return result, point - result

@@ -73,6 +73,7 @@ def test_pep_is_nearly_reached_in_one_dimension(algorithm, A, settings):
 )
 def test_an_sdp_that_is_not_solved_gives_no_bound(monkeypatch, capsys, options, statuses):
     monkeypatch.setattr(_pep, "_CLARABEL", _pep._CLARABEL | options)
+    monkeypatch.setattr(_pep, "_SCS_TOLERANCES", ())
     pep = baselines.pep(ALGORITHMS["ista"](np.random.default_rng(0)), 3, radius=1)
     assert pep.status in statuses
     assert pep.bound is pep.scaled is None
@@ -101,3 +102,12 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr(_pep, "find_spec", lambda name: None)
     with pytest.raises(fov.ProblemError, match='extra "pep": pip install PEPit cvxpy clarabel'):
         baselines.pep(ALGORITHMS["ista"](np.random.default_rng(0)), 2, radius=1)
+
+
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3, 1e-6])
+def test_a_rough_solve_gives_no_bound_below_the_accurate_one(monkeypatch, tolerance):
+    problem = ALGORITHMS["ista"](np.random.default_rng(0))
+    accurate = baselines.pep(problem, 8, radius=1).bound
+    monkeypatch.setattr(_pep, "_MOST_FOR_CLARABEL", 0)
+    monkeypatch.setattr(_pep, "_SCS_TOLERANCES", (tolerance, 1e-7))
+    assert 0.999 * accurate <= baselines.pep(problem, 8, radius=1).bound <= 1.01 * accurate

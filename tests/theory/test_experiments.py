@@ -49,7 +49,7 @@ def test_claims_are_judged_by_brackets_and_conflicts_are_found():
     assert not list(claims.faults(problems, records))
     assert [pep["bound"] for pep in solved_peps(problems[0], records, "euclidean")] == [3]
     records["quadcopter-rho10", "auto"] |= {"lower": [4.0] * 50, "upper": [5.0] * 50}
-    records["quadcopter-rho1", "below-quadcopter-rho10"]["brackets"] = [(1, 2), (4, 5)]
+    records["quadcopter-rho1", "below-quadcopter-rho10"]["brackets"] = [(1, 2), (1, 9)]
     records["flow-pdhg-momentum", "below-flow-pdhg"]["brackets"] = [(2, 3), (1, 2)]
     verdicts = [line for line in claims.summary(problems, records).split("\n") if "below" in line]
     expected = ["undecided", "undecided", "fails", "undecided", "holds", "undecided", "undecided"]
