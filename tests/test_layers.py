@@ -55,5 +55,5 @@ def test_a_file_imports_only_from_its_layer_and_below(path):
 @pytest.mark.parametrize("name", pyomo_fov.__all__)
 def test_every_public_name_loads_and_is_in_the_manual(name):
     assert getattr(pyomo_fov, name) is not None
-    pages = (Path(__file__).parents[1] / "docs").glob("*.md")
+    pages = (Path(__file__).parents[1] / "docs").rglob("*.md")
     assert any(name in page.read_text(encoding="utf-8") for page in pages)

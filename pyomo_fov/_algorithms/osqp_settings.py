@@ -1,6 +1,6 @@
 """Every setting of OSQP 1.x, and the values under which a certificate holds.
 
-A setting is *modelled*, *fixed* or *harmless*. docs/osqp.md gives the reason for each.
+A setting is *modelled*, *fixed* or *harmless*. docs/reference/osqp.md gives the reason for each.
 """
 
 from __future__ import annotations

@@ -40,7 +40,8 @@ class ImportedModel:
 
     Attributes:
         family: The `QP` or `Lasso` to give to an algorithm.
-        parameter_names, variable_names: The model's name for each entry of `x` and of `z`.
+        parameter_names: The model's name for each entry of `x`.
+        variable_names: The same for `z`.
     """
 
     def __init__(self, family: QP | Lasso, parameters: Layout, variables: Layout) -> None:

@@ -40,7 +40,7 @@ def mpc(
     sparse: bool = False,
     parameter_names: Sequence[str] | None = None,
 ) -> QP:
-    """Return the QP in `z = (u[0], ..., u[N-1])`, for `N = horizon` and the first state `x`:
+    """Return the QP in `z = (u[0], ..., u[N-1])`, for `N = horizon` and the first state `x`::
 
         minimise    (sum of s[t]'Q s[t] + u[t]'R u[t] over t < N, plus s[N]'Q_terminal s[N]) / 2
         subject to  s[0] = x,  s[t+1] = A s[t] + B u[t],

@@ -1,6 +1,6 @@
 """How far from the optimum a point can be that is the exact optimum of a slightly different QP.
 
-docs/distance.md derives the bounds.
+docs/proofs/distance.md derives the bounds.
 """
 
 from __future__ import annotations

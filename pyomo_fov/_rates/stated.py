@@ -48,7 +48,7 @@ def users_rate(rate: Rate, steady: Steady, domain: Domain) -> Contraction:
 
 
 def textbook_rate(method: Method, steady: Steady) -> Contraction:
-    """Return the norm in which docs/theory.md shows a built-in algorithm to be averaged."""
+    """Return the norm in which a built-in algorithm is averaged; see docs/proofs/rates.md."""
     root, averaged = _textbook_norm(method)
     if method.name == "osqp":  # its norm is on what the iteration is about to clip
         root = root @ steady.stage.state.dense()[:, steady.graph.state_signals]

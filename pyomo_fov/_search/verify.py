@@ -161,6 +161,7 @@ def stage_seconds(recording: Recording) -> float:
     return 1e-4 + 4e-9 * math.prod(recording.stage_size)
 
 
+@np.errstate(over="ignore")  # a run that diverges gets a note instead
 def perform(run: Run, *, warn_if_infeasible: bool = True) -> Result:
     problem, graph, domain, deadline = run.problem, run.graph, run.domain, run.deadline
     try:

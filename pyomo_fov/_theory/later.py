@@ -28,7 +28,7 @@ def later_bound(problem: VerificationProblem, result: Result, iteration: int) ->
     """Return a bound on the residual at `iteration`, and at every later one.
 
     It rests on `result`, which must come from `problem`, and on the problem's `rate` if it has
-    one. docs/theory.md says how far it allows for rounding.
+    one. docs/proofs/rates.md says how far it allows for rounding.
 
     Raises:
         ProblemError: No such bound is proved. The message says why.
