@@ -11,13 +11,10 @@ from pathlib import Path
 import pyomo.environ  # noqa: F401 - so that no run's time includes loading it
 
 import pyomo_fov as fov
+from pyomo_fov._core.result import closed_through
 
 ABLATED = ["witness_search", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"]
 ABLATED += ["quadratic", "regions", "theory", "obbt", "milp"]
-
-
-def closed_through(result):
-    return next((c.iteration - 1 for c in result if not c.closed), len(result))
 
 
 def last_ratio(result):
