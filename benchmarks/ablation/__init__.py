@@ -1,0 +1,1 @@
+"""Which techniques decide a case. Run `python -m benchmarks.ablation --help`."""
