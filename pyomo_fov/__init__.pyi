@@ -2,37 +2,37 @@ from . import baselines, examples, steps
 from ._algorithms.admm import admm
 from ._algorithms.douglas_rachford import douglas_rachford
 from ._algorithms.gradient import fast_gradient, fista, gradient_descent, ista, projected_gradient
-from ._algorithms.osqp import osqp
+from ._algorithms.osqp.iteration import osqp
 from ._algorithms.pdhg import pdhg
 from ._core.errors import NonlinearError, ProblemError, SolverError, VerificationWarning
 from ._core.outlook import Likely
 from ._core.rate import Rate
 from ._core.result import Certificate, Result, Solve
-from ._core.sets import Box, Polyhedron
-from ._files.model_file import ExportedModel, export
+from ._embedding.block import VerificationBlock
+from ._embedding.export import ExportedModel, export
 from ._files.problem_file import load
 from ._files.result_file import load_answer, load_result, save_result
-from ._frontends.block import VerificationBlock
 from ._frontends.cvxpy_model import from_cvxpy
 from ._frontends.imported import ImportedModel
 from ._frontends.pyomo_model import from_pyomo
-from ._graph.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
-from ._graph.problem import VerificationProblem
 from ._problems.cone import cone_qp
 from ._problems.lasso import Lasso, lasso
 from ._problems.mpc import mpc
 from ._problems.qp import QP, qp
-from ._questions.answers import Candidate, Tuning
-from ._questions.audit import Audit, check
+from ._questions.check.audit import Audit, check
 from ._questions.comparison import Comparison, Disagreement, compare
-from ._questions.deployment import osqp_settings
-from ._questions.distance import verify_distance
-from ._questions.infeasible import find_infeasible
-from ._questions.iterations import smallest_iterations
-from ._questions.limit import IterationLimit
-from ._questions.stopping import Stopping, stopping_iteration
-from ._questions.tuning import tune
-from ._questions.warm_start import solution_at
+from ._questions.distance.search import verify_distance
+from ._questions.feasibility import find_infeasible
+from ._questions.later_bound import later_bound
+from ._questions.limit.answer import IterationLimit
+from ._questions.limit.smallest import smallest_iterations
+from ._questions.radius import Radius, radius
+from ._questions.solution_start import solution_at
+from ._questions.stopping.osqp_settings import osqp_settings
+from ._questions.stopping.search import Stopping, stopping_iteration
+from ._questions.tuning.answers import Candidate, Tuning
+from ._questions.tuning.tune import tune
+from ._recording.problem import VerificationProblem
 from ._report.plots import (
     plot_brackets,
     plot_comparison,
@@ -41,10 +41,10 @@ from ._report.plots import (
     plot_witness,
 )
 from ._report.spreadsheet import save_csv
-from ._search.verify import verify
-from ._theory.later import later_bound
-from ._theory.radius import Radius, radius
+from ._sets.polyhedron import Box, Polyhedron
+from ._tracer.operations import clip, piecewise_linear, relu, soft_threshold, solve, stack
 from ._tracking.stages import stage_shift
+from ._verify.verify import verify
 from ._witnesses.precision import estimate_error
 
 __version__: str

@@ -10,27 +10,28 @@ import pyomo_fov
 ROOT = Path(pyomo_fov.__file__).parent
 LAYERS = [
     {"_core"},
-    {"_graph"},
-    {"steps", "_problems"},
-    {"_algorithms"},
-    {"examples", "_bounds"},
-    {"_workers", "_quadratic"},
-    {"_solvers"},
-    {"_milp"},
-    {"_rates", "_witnesses"},
+    {"_sets", "_algebra", "_workers"},
+    {"_graph", "_solvers"},
+    {"_tracer"},
+    {"_recording", "_problems", "steps"},
+    {"_algorithms", "examples"},
+    {"_bounds"},
+    {"_regions", "_quadratic", "_blocks"},
+    {"_programs"},
+    {"_rates"},
     {"_theory"},
-    {"_branching"},
-    {"_search"},
-    {"_tracking"},
+    {"_tubes", "_ledger"},
+    {"_witnesses", "_branching", "_tracking"},
+    {"_methods"},
+    {"_verify"},
     {"_questions"},
-    {"_frontends", "baselines"},
-    {"_report"},
-    {"_files"},
+    {"_frontends", "_report", "baselines"},
+    {"_embedding", "_files"},
     {"_cli"},
     {"__init__", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
-KNOW_PYOMO = {"_solvers", "_milp", "_frontends", "_files"}
+KNOW_PYOMO = {"_solvers", "_blocks", "_programs", "_frontends", "_embedding"}
 FILES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 
 

@@ -23,7 +23,7 @@ COUNTS = {
     "focus": ["pieces_in_focus"],
     "quadratic": ["pieces_to_relax"],
     "regions": ["pieces_to_enumerate"],
-    "obbt milp": ["whole_set_tighten", "whole_set_solve", "pieces_to_solve"],
+    "obbt milp": ["pieces_to_solve"],
 }
 
 

@@ -14,10 +14,10 @@ from pyomo_fov._algorithms.inputs import (
     require_rows,
 )
 from pyomo_fov._algorithms.method import Method
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.operations import Vector, clip, solve
-from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._problems.forms import with_bound_multipliers
+from pyomo_fov._problems.constraint_forms import with_bound_multipliers
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import Vector, clip, solve
 
 
 def admm(

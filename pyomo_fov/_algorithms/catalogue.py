@@ -17,13 +17,13 @@ from pyomo_fov._algorithms.gradient import (
     projected_gradient,
 )
 from pyomo_fov._algorithms.method import Recipe
-from pyomo_fov._algorithms.osqp import osqp
-from pyomo_fov._algorithms.osqp_settings import FURTHER
+from pyomo_fov._algorithms.osqp.iteration import osqp
+from pyomo_fov._algorithms.osqp.settings import FURTHER
 from pyomo_fov._algorithms.pdhg import pdhg
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._graph.inexact import ESTIMATE_NOTE
-from pyomo_fov._graph.operations import Vector
-from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
+from pyomo_fov._recording.inexact import ESTIMATE_NOTE
+from pyomo_fov._recording.problem import VerificationProblem, changed, parts_of
+from pyomo_fov._tracer.operations import Vector
 
 _NOT_SETTINGS = ("family", "parameters", "start", "measure", "iterations")
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._core.arrays import Array, Mask
-from pyomo_fov._graph.operations import Vector, clip, soft_threshold
-from pyomo_fov._problems.forms import rows_as_box
+from pyomo_fov._problems.constraint_forms import rows_as_box
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._tracer.operations import Vector, clip, soft_threshold
 
 
 @dataclass(frozen=True, eq=False)

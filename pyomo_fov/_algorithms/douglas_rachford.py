@@ -11,11 +11,11 @@ from pyomo_fov._algorithms.composite import Composite
 from pyomo_fov._algorithms.inputs import Family, checked_family, checked_step
 from pyomo_fov._algorithms.method import Method
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.operations import Vector
-from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._problems.forms import equality_rows
+from pyomo_fov._problems.constraint_forms import equality_rows
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import Vector
 
 
 def douglas_rachford(

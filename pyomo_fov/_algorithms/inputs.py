@@ -10,11 +10,11 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.operations import solve
 from pyomo_fov._problems.checks import LARGEST_NUMBER
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import solve
 
 Family: TypeAlias = QP | Lasso
 

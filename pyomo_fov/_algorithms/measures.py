@@ -9,11 +9,11 @@ import numpy as np
 
 from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.operations import Vector, relu, stack
-from pyomo_fov._graph.problem import parts_of
-from pyomo_fov._problems.forms import equality_rows, width_range
+from pyomo_fov._problems.constraint_forms import equality_rows, width_range
 from pyomo_fov._problems.qp import QP, row_label
+from pyomo_fov._recording.problem import parts_of
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import Vector, relu, stack
 
 Residual: TypeAlias = Callable[[Any, Any, Vector, int], Any]
 

@@ -13,10 +13,10 @@ from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._algorithms.measures import Residual, measured, with_crossing
 from pyomo_fov._algorithms.start import checked_start
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.operations import Vector
-from pyomo_fov._graph.problem import Origin, VerificationProblem
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._recording.problem import Origin, VerificationProblem
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from pyomo_fov._algorithms.method import Method
 from pyomo_fov._core.arrays import as_count
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_ITERATIONS
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.operations import Vector, clip, stack
-from pyomo_fov._graph.problem import VerificationProblem
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import Vector, clip, stack
 
 
 def pdhg(

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_fov._core.arrays import as_vector
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.sets import Polyhedron
+from pyomo_fov._sets.polyhedron import Polyhedron
 
 
 def checked_start(

@@ -1,1 +1,1 @@
-"""Bounds on every trajectory, in NumPy."""
+"""Linear bounds on every trajectory, without a solver: intervals, affine forms and duals."""

@@ -13,9 +13,9 @@ import numpy as np
 
 from pyomo_fov._bounds.affine import Forms
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.forms import StageBounds
 from pyomo_fov._bounds.halfspaces import Halfspaces
 from pyomo_fov._bounds.lines import Case, Lines
+from pyomo_fov._bounds.sweep import StageBounds
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.graph import Graph

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._bounds.bands import support_lines
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.relaxation import support_lines
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.compiled import Kernel
 from pyomo_fov._graph.graph import Layer

@@ -1,1 +1,1 @@
-"""Branch and bound on pieces of the set, each with a tail of its own."""
+"""Branch and bound over pieces of the set. It knows a bounding method only by its shape."""

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from pyomo_fov._algorithms.osqp_settings import STOPPING
+from pyomo_fov._algorithms.osqp.settings import STOPPING
 from pyomo_fov._cli.console import Exit, progress_bar, tell
 from pyomo_fov._cli.outputs import Outputs, Panel, vet_paths
 from pyomo_fov._core.deadline import seconds_spent_outside
@@ -20,9 +20,10 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result, printable, result_text, rounded, was_interrupted
 from pyomo_fov._files.problem_file import read_problem, read_samples
 from pyomo_fov._files.result_file import load_result
-from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._questions.audit import check
-from pyomo_fov._questions.tracking import with_drift
+from pyomo_fov._ledger.settings import Settings
+from pyomo_fov._questions.check.audit import check
+from pyomo_fov._questions.warm.search import with_drift
+from pyomo_fov._recording.problem import VerificationProblem
 from pyomo_fov._report.plots import (
     plot_brackets,
     plot_compared_brackets,
@@ -31,8 +32,7 @@ from pyomo_fov._report.plots import (
     plot_tuning,
     plot_witness,
 )
-from pyomo_fov._search.settings import Settings
-from pyomo_fov._search.verify import verify
+from pyomo_fov._verify.verify import verify
 from pyomo_fov._witnesses.precision import with_error
 
 _DEMO_TOLERANCE, _DEMO_SECONDS = 1e-3, 8.0
@@ -70,7 +70,7 @@ def verify_file(arguments: Namespace) -> Exit:
         if arguments.distance is None:
             result = verify(problem, iterations, resume=outputs.earlier, **options)
         else:
-            from pyomo_fov._questions.distance import verify_distance
+            from pyomo_fov._questions.distance.search import verify_distance
 
             result = verify_distance(
                 problem, arguments.distance or None, iterations, resume=outputs.earlier, **options
@@ -78,7 +78,7 @@ def verify_file(arguments: Namespace) -> Exit:
     written = outputs.finish(result, _panels(problem, result))
     print(result_text(result, _TABLE_ROWS))
     if arguments.later is not None and not was_interrupted(result):
-        from pyomo_fov._theory.later import later_bound
+        from pyomo_fov._questions.later_bound import later_bound
 
         bound = rounded(later_bound(problem, result, arguments.later), up=True)
         print(f"At K={arguments.later} and every later K the residual is at most {bound}.")
@@ -88,7 +88,7 @@ def verify_file(arguments: Namespace) -> Exit:
 
 
 def smallest(arguments: Namespace, enough: str = "minimal") -> Exit:
-    from pyomo_fov._questions.iterations import smallest_iterations
+    from pyomo_fov._questions.limit.smallest import smallest_iterations
 
     problem, outputs = _prepare(arguments)
     with _options(arguments, outputs) as options:
@@ -103,7 +103,7 @@ def smallest(arguments: Namespace, enough: str = "minimal") -> Exit:
 
 
 def stopping(arguments: Namespace) -> Exit:
-    from pyomo_fov._questions.stopping import stopping_iteration
+    from pyomo_fov._questions.stopping.search import stopping_iteration
 
     problem, outputs = _prepare(arguments)
     with _options(arguments, outputs) as options:
@@ -117,8 +117,8 @@ def stopping(arguments: Namespace) -> Exit:
 
 
 def tune_setting(arguments: Namespace) -> Exit:
-    from pyomo_fov._questions.choice import own_grid
-    from pyomo_fov._questions.tuning import tune
+    from pyomo_fov._questions.tuning.fewest_iterations import own_grid
+    from pyomo_fov._questions.tuning.tune import tune
 
     problem, outputs = _prepare(arguments)
     if arguments.tolerance is None and (arguments.drift is not None or arguments.shift):
@@ -175,7 +175,7 @@ def compare_solvers(arguments: Namespace) -> Exit:
 
 
 def export_model(arguments: Namespace) -> Exit:
-    from pyomo_fov._files.model_file import export
+    from pyomo_fov._embedding.export import export
 
     problem, inputs = _read(arguments, {})
     vet_paths({"--output": arguments.output}, inputs)

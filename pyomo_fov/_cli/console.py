@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 from pyomo_fov._core.result import Result, bracket_text, printable
-from pyomo_fov._questions.limit import IterationLimit, answer_of
+from pyomo_fov._questions.limit.answer import IterationLimit, answer_of
 
 _BAR = "{n}/{total} K closed |{bar}| {elapsed}, {desc}"
 

@@ -15,14 +15,14 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import EDITED, Result
 from pyomo_fov._files.result_file import load_result, save_result
 from pyomo_fov._files.text import reason_of
-from pyomo_fov._questions.limit import outlook_of
+from pyomo_fov._questions.limit.answer import outlook_of
 from pyomo_fov._report.plots import require_matplotlib
 from pyomo_fov._report.spreadsheet import save_csv
 from pyomo_fov._report.writing import check_writable, is_stream, write_atomically
 
 if TYPE_CHECKING:
-    from pyomo_fov._questions.answers import Tuning
     from pyomo_fov._questions.comparison import Comparison
+    from pyomo_fov._questions.tuning.answers import Tuning
 
 _PLOT_KINDS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 _PANEL_INCHES = 6.0, 4.2

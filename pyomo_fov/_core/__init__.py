@@ -1,1 +1,1 @@
-"""Sets, results, errors and limits."""
+"""Results, errors, limits and small utilities."""

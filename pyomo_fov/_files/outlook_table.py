@@ -9,7 +9,7 @@ from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.outlook import Likely, Outlook
 from pyomo_fov._core.result import Result
 from pyomo_fov._files.table import Table
-from pyomo_fov._questions.limit import answer_of, outlook_of
+from pyomo_fov._questions.limit.answer import answer_of, outlook_of
 
 
 def table_of(result: Result) -> dict[str, Any]:

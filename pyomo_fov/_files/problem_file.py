@@ -17,18 +17,18 @@ from pyomo_fov._algorithms.measures import MEASURES
 from pyomo_fov._core.arrays import Array, as_count, as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, MAX_HORIZON, MAX_ITERATIONS, check_limit
-from pyomo_fov._core.sets import Box, Polyhedron
 from pyomo_fov._files.limits import MAX_PROBLEM_BYTES
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
 from pyomo_fov._files.values import Values, with_infinities
-from pyomo_fov._graph.inexact import checked_error
-from pyomo_fov._graph.problem import VerificationProblem, changed
-from pyomo_fov._graph.recording import opening_of
 from pyomo_fov._problems.cone import cone_qp
 from pyomo_fov._problems.lasso import lasso
 from pyomo_fov._problems.mpc import mpc
 from pyomo_fov._problems.qp import qp
+from pyomo_fov._recording.inexact import checked_error
+from pyomo_fov._recording.problem import VerificationProblem, changed
+from pyomo_fov._recording.recording import opening_of
+from pyomo_fov._sets.polyhedron import Box, Polyhedron
 from pyomo_fov._tracking.drift import checked_drift
 from pyomo_fov._witnesses.precision import with_error
 
@@ -238,7 +238,7 @@ def _start(table: Table, values: Values, problem: Any) -> Any:
             values.record(table.field(f"has_{name}"), name)
         given = [name for name in names if name in own or name not in method.carried]
         return {name: _part(table, values, name, method.state[name], size) for name in given}
-    from pyomo_fov._questions.warm_start import solution_at  # slow to import
+    from pyomo_fov._questions.solution_start import solution_at  # slow to import
 
     field = table.field("solution_at")
     if len(table.entries) > 1:

@@ -21,8 +21,8 @@ from pyomo_fov._files.limits import MAX_RESULT_BYTES
 from pyomo_fov._files.outlook_table import read_outlook, table_of
 from pyomo_fov._files.table import Table, blamed
 from pyomo_fov._files.text import read_document
-from pyomo_fov._graph.problem import parts_of
-from pyomo_fov._questions.limit import IterationLimit, answer_of
+from pyomo_fov._questions.limit.answer import IterationLimit, answer_of
+from pyomo_fov._recording.problem import parts_of
 from pyomo_fov._report.writing import write_atomically
 
 FORMAT = 1

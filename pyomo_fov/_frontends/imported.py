@@ -13,10 +13,10 @@ from pyomo_fov._algorithms.catalogue import primal
 from pyomo_fov._core.arrays import Array, Indices, as_array, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Certificate
-from pyomo_fov._core.sets import Box
-from pyomo_fov._graph.problem import VerificationProblem
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._sets.polyhedron import Box
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""From a step function to its graph: recording, lowering to matrices, and simulation."""
+"""An algorithm as data: affine maps and piecewise-linear units, and how to simulate them."""

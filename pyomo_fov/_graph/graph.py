@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyomo_fov._algebra.sparse_rows import SparseRows
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, norms_of
-from pyomo_fov._core.sets import Polyhedron
 from pyomo_fov._graph.piecewise import Piecewise
-from pyomo_fov._graph.products import SparseRows
+from pyomo_fov._sets.polyhedron import Polyhedron
 
 _UNDERFLOW = 1e-250  # near zero, rounding is no longer relative
 _SPARSE_FROM_SIZE = 50_000

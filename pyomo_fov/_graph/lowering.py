@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_fov._algebra.linear import Linear
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.graph import AffineMap, Layer, Stage
-from pyomo_fov._graph.linear import Linear
 from pyomo_fov._graph.piecewise import Piecewise
 from pyomo_fov._graph.program import Operation, Program
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from pyomo_fov._graph.constants import Matrix
+from pyomo_fov._algebra.constants import Matrix
 from pyomo_fov._graph.piecewise import Piecewise
 
 Kind: TypeAlias = Literal[

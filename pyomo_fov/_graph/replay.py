@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._algebra.constants import Matrix
 from pyomo_fov._core.arrays import Array, Indices, Mask
-from pyomo_fov._graph.constants import Matrix
 from pyomo_fov._graph.graph import Graph, digest_of
 from pyomo_fov._graph.program import Kind, Operation, Program
 from pyomo_fov._graph.simulate import first_signals

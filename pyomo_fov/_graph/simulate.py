@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._graph.graph import Graph, Stage
+from pyomo_fov._graph.graph import AffineMap, Graph, Stage
+from pyomo_fov._graph.piecewise import along
 
 
 def first_signals(graph: Graph, points: Array) -> Array:
@@ -44,3 +45,15 @@ def unit_arguments(graph: Graph, points: Array) -> Array:
         for layer in stage.layers
     ]
     return np.vstack([np.empty((0, points.shape[1])), *rows])
+
+
+def stage_rounding(stage: Stage, signals: Array, roundings: float = 1.0) -> Array:
+    """Bound the rounding in one stage's new state and residual."""
+    magnitudes, errors = np.abs(signals), np.zeros_like(signals)
+
+    def error_of(affine: AffineMap) -> Array:
+        return affine.noise(magnitudes, roundings) + affine.absolute(errors)
+
+    for layer in stage.layers:
+        errors[layer.outputs] = along(layer.function.steepest, signals) * error_of(layer.argument)
+    return np.concatenate([error_of(stage.state), error_of(stage.residual)])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pyomo_fov._core.arrays import Array, Indices, Mask
-from pyomo_fov._problems.forms import equality_rows
+from pyomo_fov._problems.constraint_forms import equality_rows
 from pyomo_fov._problems.qp import QP
 
 _MOST_COMBINED = 12  # equalities, in a test for exact dependence

@@ -11,7 +11,6 @@ import numpy as np
 from pyomo_fov._core.arrays import Array, Indices, as_array, as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.limits import MAX_DIMENSION, check_limit
-from pyomo_fov._graph.operations import Vector
 from pyomo_fov._problems.checks import (
     as_limit,
     as_limits,
@@ -19,6 +18,7 @@ from pyomo_fov._problems.checks import (
     as_texts,
     seal,
 )
+from pyomo_fov._tracer.operations import Vector
 
 AS_CVXPY_PASSES = (
     "The family is the one that CVXPY passes to OSQP, so the bounds hold for problem.solve, given "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Enclosure
-from pyomo_fov._bounds.forms import free_inputs
+from pyomo_fov._bounds.sweep import free_inputs
 from pyomo_fov._core.arrays import EPSILON
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.graph import AffineMap, Graph

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._core.compiled import compiled
-from pyomo_fov._core.lanes import filled, load, store, total
+from pyomo_fov._quadratic.lanes import filled, load, store, total
 
 MEMORY = 3
 ROWS_AT_ONCE = 4

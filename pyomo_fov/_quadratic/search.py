@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_fov._core.arrays import Array, Indices
-from pyomo_fov._core.lanes import WIDTH, aligned_zeros
 from pyomo_fov._quadratic.clips import Clips, Rows
 from pyomo_fov._quadratic.lagrangian import Lagrangian, Objective
+from pyomo_fov._quadratic.lanes import WIDTH, aligned_zeros
 from pyomo_fov._quadratic.low_rank import MEMORY, ROWS_AT_ONCE, climb
 from pyomo_fov._quadratic.products import BOX, LIMIT, Products, keys_of, parts_of
 from pyomo_fov._quadratic.start import Start

@@ -15,10 +15,10 @@ from pyomo_fov._core.result import (
     printable,
     was_interrupted,
 )
-from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._questions.faults import refutations
-from pyomo_fov._search.verify import verify
+from pyomo_fov._questions.check.faults import refutations
+from pyomo_fov._recording.problem import VerificationProblem
 from pyomo_fov._solvers.vetting import installed_solvers, require_solver
+from pyomo_fov._verify.verify import verify
 
 _HEADINGS = "solver", "closed through", "bracket at the last K", "seconds", "LPs", "MILPs", "agrees"
 _NOT_FOR_ALL = ("solver", "solver_options", "resume")

@@ -14,17 +14,19 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, as_number
 from pyomo_fov._core.deadline import Deadline, for_a_call
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError, SolverError, VerificationWarning
 from pyomo_fov._core.result import Certificate, Result, traced_count, was_interrupted
-from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._graph.recording import Recording
-from pyomo_fov._milp.domain import domain_of
-from pyomo_fov._search.ledger import Targets
-from pyomo_fov._search.rows import better, settled
-from pyomo_fov._search.run import Run
-from pyomo_fov._search.settings import TECHNIQUES
-from pyomo_fov._search.verify import (
+from pyomo_fov._ledger.ledger import Targets
+from pyomo_fov._ledger.long_table import better, settled
+from pyomo_fov._ledger.settings import TECHNIQUES
+from pyomo_fov._ledger.verification import Verification
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._solvers.choice import Choice, chosen, using
+from pyomo_fov._solvers.vetting import require_solvers
+from pyomo_fov._verify.verify import (
     checked_iterations,
     default_settings,
     new_run,
@@ -32,8 +34,6 @@ from pyomo_fov._search.verify import (
     perform,
     verify,
 )
-from pyomo_fov._solvers.choice import Choice, chosen, using
-from pyomo_fov._solvers.vetting import require_solvers
 from pyomo_fov._workers.pool import Pool
 
 Item = TypeVar("Item")
@@ -136,7 +136,7 @@ class Inquiry:
         seconds: float,
         targets: Targets | None,
         **options: Any,
-    ) -> Run:
+    ) -> Verification:
         options = {**self._options, **options}
         hooks = options.pop("executor"), options.pop("on_progress")
         settings = default_settings(**options, time_limit=seconds)

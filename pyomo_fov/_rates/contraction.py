@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from pyomo_fov._algebra.fit import row_lengths
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._rates.fit import row_lengths
 from pyomo_fov._rates.inequality import Pair, proved_factor, proved_lookahead, proved_push, shrinks
 from pyomo_fov._rates.loop import Loop, NoRate, Steady
 from pyomo_fov._rates.riccati import (

@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from pyomo_fov._bounds.inverses import whitening
-from pyomo_fov._bounds.squares import Form
+from pyomo_fov._algebra.fit import row_lengths
+from pyomo_fov._algebra.inverses import whitening
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._algebra.squares import QuadraticForm
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._graph.linear import Linear
 from pyomo_fov._rates.feedback import Feedback
-from pyomo_fov._rates.fit import row_lengths
 
 _ALLOWANCES = (1e-12, 1e-10, 1e-8, 1e-6)
 _SECTOR_WEIGHTS = np.logspace(1, -7, 17)
@@ -60,7 +60,7 @@ class Pair:
                 (feedback.most, -weights[free, None]),
             )
         )
-        self.sectors = Form.product(above, below)
+        self.sectors = QuadraticForm.product(above, below)
 
 
 def unit_weights(feedback: Feedback, scales: Array) -> Array:
@@ -70,34 +70,38 @@ def unit_weights(feedback: Feedback, scales: Array) -> Array:
 
 def proved_factor(pair: Pair) -> float:
     """Return a factor with `|new|^2 + sectors <= factor^2 |old|^2`, or infinity."""
-    before, after = Form.square(pair.old), _after(pair)
+    before, after = QuadraticForm.square(pair.old), _after(pair)
     worst = _worst_over_units(after, len(pair.old))
     if worst is not None:
         largest = max(float(linalg.eigvalsh(worst, subset_by_index=[len(worst) - 1] * 2)[0]), 0.0)
         for allowance in _ALLOWANCES:
             factor = (largest + allowance) ** 0.5
-            if Form.sum([(factor**2 * (1 - EPSILON), before), (-1, after)]).is_nonnegative():
+            if QuadraticForm.sum(
+                [(factor**2 * (1 - EPSILON), before), (-1, after)]
+            ).is_nonnegative():
                 return factor
     return np.inf
 
 
 def shrinks(pair: Pair, root: Array, factor: float) -> bool:
     """Say whether `|root @ new|^2 + sectors <= factor^2 |root @ old|^2` is proved."""
-    before, after = (Form.square(state.mapped(root)) for state in (pair.old, pair.new))
+    before, after = (QuadraticForm.square(state.mapped(root)) for state in (pair.old, pair.new))
     terms = [(factor**2 * (1 - EPSILON), before), (-1, after), (-1, pair.sectors)]
-    return Form.sum(terms).is_nonnegative()
+    return QuadraticForm.sum(terms).is_nonnegative()
 
 
 def proved_lookahead(pair: Pair, then: Array | None = None, weight: float = 1.0) -> Array | None:
     """Return an `M` with `|then @ new| <= |M old|`, which can be far smaller in some directions."""
     new = pair.new if then is None else pair.new.mapped(then)
-    after = Form.sum([(1, Form.square(new)), (weight, pair.sectors)])
+    after = QuadraticForm.sum([(1, QuadraticForm.square(new)), (weight, pair.sectors)])
     worst = _worst_over_units(after, len(pair.old))
     if worst is not None:
         values, vectors = np.linalg.eigh(worst)
         for allowance in _ALLOWANCES:
             root = (vectors * np.sqrt(np.maximum(values, 0.0) + allowance)).T
-            if Form.sum([(1, Form.square(pair.old.mapped(root))), (-1, after)]).is_nonnegative():
+            if QuadraticForm.sum(
+                [(1, QuadraticForm.square(pair.old.mapped(root))), (-1, after)]
+            ).is_nonnegative():
                 return root
     return None
 
@@ -109,33 +113,35 @@ def proved_push(pair: Pair, factor: float) -> float:
     """
     size, width = len(pair.old), pair.old.width
     push = Linear.exact(np.eye(size, width + size, width))
-    sectors = Form(*(np.pad(part, (0, size)) for part in (pair.sectors.matrix, pair.sectors.error)))
-    before, after = (Form.square(state - push) for state in (pair.old, pair.new))
-    excess = Form.sum([(1, after), (1, sectors), (-(factor**2) * (1 - EPSILON), before)])
-    worst = _worst_over_units(Form(excess.matrix[::-1, ::-1], excess.error), size)
+    sectors = QuadraticForm(
+        *(np.pad(part, (0, size)) for part in (pair.sectors.matrix, pair.sectors.error))
+    )
+    before, after = (QuadraticForm.square(state - push) for state in (pair.old, pair.new))
+    excess = QuadraticForm.sum([(1, after), (1, sectors), (-(factor**2) * (1 - EPSILON), before)])
+    worst = _worst_over_units(QuadraticForm(excess.matrix[::-1, ::-1], excess.error), size)
     if worst is None:
         return np.inf
     square = 1.01 * max(float(linalg.eigvalsh(worst)[-1]), 0.0) + 1e-6
-    holds = Form.sum([(square, Form.square(push)), (-1, excess)]).is_nonnegative()
+    holds = QuadraticForm.sum([(square, QuadraticForm.square(push)), (-1, excess)]).is_nonnegative()
     return 1.001 * square**0.5 if holds else np.inf
 
 
 def proved_spread(pair: Pair, known: Linear, wanted: Linear) -> Array:
     """Return a `c` with `|wanted[i]| <= c[i] |known|`, which is infinite if none is proved."""
-    square, best = Form.square(known), np.full(len(wanted), np.inf)
+    square, best = QuadraticForm.square(known), np.full(len(wanted), np.inf)
     scale = np.abs(square.matrix).max() / (np.abs(pair.sectors.matrix).max() or np.inf)
     for weight in scale * _SECTOR_WEIGHTS:
-        if (T := whitening(Form.sum([(1, square), (-weight, pair.sectors)]))) is not None:
+        if (T := whitening(QuadraticForm.sum([(1, square), (-weight, pair.sectors)]))) is not None:
             image = Linear.exact(T).image(wanted.matrix, wanted.error)
             best = np.minimum(best, row_lengths(np.abs(image.matrix) + image.error))
     return best
 
 
-def _after(pair: Pair) -> Form:
-    return Form.sum([(1, Form.square(pair.new)), (1, pair.sectors)])
+def _after(pair: Pair) -> QuadraticForm:
+    return QuadraticForm.sum([(1, QuadraticForm.square(pair.new)), (1, pair.sectors)])
 
 
-def _worst_over_units(form: Form, states: int) -> Array | None:
+def _worst_over_units(form: QuadraticForm, states: int) -> Array | None:
     """Maximise over the units' outputs, which leaves a form in the state."""
     own, mixed = form.matrix[:states, :states], form.matrix[states:, :states]
     try:

@@ -12,18 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import PAD, BoxNorm, Fit, Source, length, row_lengths
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.arrays import EPSILON, Array, Mask
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._graph.graph import AffineMap, Graph, Stage
 from pyomo_fov._graph.piecewise import Piecewise
-from pyomo_fov._graph.recording import Recording
-from pyomo_fov._graph.simulate import simulate
-from pyomo_fov._graph.trace import stage_rounding
+from pyomo_fov._graph.simulate import simulate, stage_rounding
 from pyomo_fov._rates.feedback import Feedback
-from pyomo_fov._rates.fit import PAD, BoxNorm, Fit, Source, length, row_lengths
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
 
 _CORNERS = 32
 _HUGE = 1e140  # its square still fits

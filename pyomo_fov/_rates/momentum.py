@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from pyomo_fov._bounds.squares import Form
+from pyomo_fov._algebra.fit import PAD
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._algebra.squares import QuadraticForm
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._graph.linear import Linear
 from pyomo_fov._rates.feedback import Feedback
-from pyomo_fov._rates.fit import PAD
 from pyomo_fov._rates.inequality import Pair, unit_weights
 from pyomo_fov._rates.loop import Loop
 from pyomo_fov._rates.riccati import fastest_factor, propose_round_norm
@@ -61,7 +61,7 @@ def attraction(loop: Loop, slowest: float, deadline: Deadline) -> Attraction | N
     frame, weights = linalg.inv(root), unit_weights(longer, scales)
     before, after, sectors = _forms(feedback, memory, root, frame, weights)
     reach = _reach(feedback, scales)
-    shrinks = Form.sum([(factor**2 * (1 - EPSILON), before), (-1, after), (-1, sectors)])
+    shrinks = QuadraticForm.sum([(factor**2 * (1 - EPSILON), before), (-1, after), (-1, sectors)])
     if reach is None or not shrinks.is_nonnegative():
         return None
     values = np.linalg.svd(root, compute_uv=False)
@@ -86,7 +86,7 @@ def _with_memory(feedback: Feedback, t: float) -> Feedback:
 
 def _forms(
     feedback: Feedback, t: float, root: Array, frame: Array, weights: Array
-) -> tuple[Form, Form, Form]:
+) -> tuple[QuadraticForm, QuadraticForm, QuadraticForm]:
     """Return the squared norm before and after an iteration, and the constraints' sum."""
     n, size = feedback.states, len(frame)
     variables = Linear.exact(linalg.block_diag(frame, np.diag(1 / weights)))
@@ -95,10 +95,10 @@ def _forms(
     w = p + y.scaled(np.multiply, feedback.least[:, None])
     q = y.scaled(np.multiply, feedback.most[:, None]) - w
     new = Linear.joined([old[:n].mapped(feedback.A) + w.mapped(feedback.B), p])
-    sectors = Form.product(
+    sectors = QuadraticForm.product(
         *(v.scaled(np.multiply, weights[:, None]) for v in (variables[size:], q))
     )
-    return Form.square(old.mapped(root)), Form.square(new.mapped(root)), sectors
+    return QuadraticForm.square(old.mapped(root)), QuadraticForm.square(new.mapped(root)), sectors
 
 
 def _reach(feedback: Feedback, scales: Array) -> float | None:
@@ -107,7 +107,7 @@ def _reach(feedback: Feedback, scales: Array) -> float | None:
     The map from a state to its move is then onto, so there is a fixed point, within `c` moves.
     """
     pair = Pair(feedback, scales)
-    move, state = Form.square(pair.new - pair.old), Form.square(pair.old)
+    move, state = QuadraticForm.square(pair.new - pair.old), QuadraticForm.square(pair.old)
     size, best = np.abs(move.matrix).max() / np.abs(pair.sectors.matrix).max(), []
     for weight in size * _SECTOR_WEIGHTS:
         try:
@@ -116,6 +116,8 @@ def _reach(feedback: Feedback, scales: Array) -> float | None:
         except np.linalg.LinAlgError:
             continue
     for square, weight in sorted(best):
-        if Form.sum([(1, move), (-weight, pair.sectors), (-1 / square, state)]).is_nonnegative():
+        if QuadraticForm.sum(
+            [(1, move), (-weight, pair.sectors), (-1 / square, state)]
+        ).is_nonnegative():
             return float(PAD * square**0.5)
     return None

@@ -11,17 +11,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from pyomo_fov._algebra.fit import length
 from pyomo_fov._algorithms.inputs import Family
 from pyomo_fov._algorithms.method import Method
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.rate import Rate
 from pyomo_fov._graph.simulate import simulate
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._rates.contraction import Contraction
-from pyomo_fov._rates.fit import length
 from pyomo_fov._rates.loop import Loop, NoRate, Steady, at_size
+from pyomo_fov._sets.domain import Domain
 
 _ROUNDING = 8 * EPSILON  # of an eigenvalue, for each row and relative to the largest
 _LEAST_DEFINITE = 1e-6  # a flatter metric would lose the bounds to rounding

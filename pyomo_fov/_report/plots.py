@@ -9,14 +9,14 @@ import numpy as np
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result, closed_through, printable, quantity_of
-from pyomo_fov._graph.problem import VerificationProblem, parts_of
-from pyomo_fov._questions.limit import IterationLimit, outlook_of
+from pyomo_fov._questions.limit.answer import IterationLimit, outlook_of
+from pyomo_fov._recording.problem import VerificationProblem, parts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pyomo_fov._questions.answers import Tuning
     from pyomo_fov._questions.comparison import Comparison
+    from pyomo_fov._questions.tuning.answers import Tuning
 
 _PROVED, _REACHED, _BRACKET, _SAMPLED = "tab:blue", "tab:orange", "tab:gray", "tab:green"
 _LARGEST = 1e100  # Matplotlib overflows when it lays out an axis for a run that diverges

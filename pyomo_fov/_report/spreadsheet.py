@@ -12,8 +12,8 @@ from pyomo_fov._core.result import Certificate, Result, entry_names, printable
 from pyomo_fov._report.writing import write_atomically
 
 if TYPE_CHECKING:
-    from pyomo_fov._questions.answers import Tuning
     from pyomo_fov._questions.comparison import Comparison
+    from pyomo_fov._questions.tuning.answers import Tuning
 
 _COLUMNS = ("iteration", "lower", "upper", "status", "method")
 

@@ -1,1 +1,1 @@
-"""Operator theory: rates, the distance to a fixed point, and bounds for later iterations."""
+"""Bounds for all later iterations, from a rate or a theorem."""

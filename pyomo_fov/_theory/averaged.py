@@ -11,16 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import BoxNorm
+from pyomo_fov._algebra.squares import QuadraticForm
 from pyomo_fov._algorithms.method import Recipe
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.squares import Form
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.memo import memo
-from pyomo_fov._milp.domain import analyse
-from pyomo_fov._problems.forms import width_range
+from pyomo_fov._problems.constraint_forms import width_range
 from pyomo_fov._problems.one_sided import OneSided
 from pyomo_fov._problems.qp import QP
-from pyomo_fov._rates.fit import BoxNorm
+from pyomo_fov._programs.extent import analyse
 from pyomo_fov._rates.inequality import Pair
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.fixed_points import resting_states
@@ -110,11 +110,11 @@ def _transfer(derived: Decay, textbook: Decay) -> tuple[float, float] | None:
         > 1e-9 * abs(textbook.loop.basis).max()
     ):
         return None  # the textbook's norm sees a direction that the derived one does not
-    old, other = Form.square(pair.old), Form.square(pair.old.mapped(theirs))
-    rest = [(-1.001, Form.square(pair.new)), (-1.0, pair.sectors)]
+    old, other = QuadraticForm.square(pair.old), QuadraticForm.square(pair.old.mapped(theirs))
+    rest = [(-1.001, QuadraticForm.square(pair.new)), (-1.0, pair.sectors)]
     for ratio in _RATIOS / np.median(np.linalg.svd(theirs, compute_uv=False)[:2]):
         for memory in _MEMORIES:
             terms = [(memory**2, old), ((1 - memory**2) * ratio**2, other), *rest]
-            if Form.sum(terms).is_nonnegative():
+            if QuadraticForm.sum(terms).is_nonnegative():
                 return memory, float(ratio)
     return None

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import PAD, BoxNorm, Fit, Source
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._rates.contraction import Contraction
-from pyomo_fov._rates.fit import PAD, BoxNorm, Fit, Source
 from pyomo_fov._rates.loop import at_size
 from pyomo_fov._theory.tails import Pace, Tails, tails_after
 

@@ -11,23 +11,23 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import NEVER, Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.sets import Box, Polyhedron, product
-from pyomo_fov._graph.operations import Vector, stack
-from pyomo_fov._graph.problem import VerificationProblem, parts_of
-from pyomo_fov._graph.recording import Recording
-from pyomo_fov._graph.trace import trace
-from pyomo_fov._milp.domain import analyse, domain_of
-from pyomo_fov._problems.forms import width_range
+from pyomo_fov._problems.constraint_forms import width_range
 from pyomo_fov._problems.lasso import Lasso
 from pyomo_fov._problems.qp import QP, row_label
+from pyomo_fov._programs.extent import analyse, domain_of
 from pyomo_fov._rates.contraction import derive, plain_loop
 from pyomo_fov._rates.loop import NoRate, Steady, enclosed
 from pyomo_fov._rates.riccati import SLOWEST
 from pyomo_fov._rates.stated import users_rate
+from pyomo_fov._recording.problem import VerificationProblem, parts_of
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._recording.unrolling import trace
+from pyomo_fov._sets.polyhedron import Box, Polyhedron, product
 from pyomo_fov._solvers.isolation import isolated
 from pyomo_fov._theory.decay import Decay
 from pyomo_fov._theory.solutions import solution_sizes
 from pyomo_fov._theory.tails import travel
+from pyomo_fov._tracer.operations import Vector, stack
 
 _PAD = 1 + 1e-6
 
@@ -129,7 +129,7 @@ def _feasible_pairs(family: QP, parameters: Polyhedron) -> Polyhedron:
 
 
 def _multipliers(family: QP, parameters: Polyhedron, z: Interval, deadline: Deadline) -> Interval:
-    from pyomo_fov._milp.radius_duals import multiplier_ranges
+    from pyomo_fov._programs.multipliers import multiplier_ranges
 
     y = isolated(lambda: multiplier_ranges(family, parameters, z, deadline))
     unbounded = np.isinf(y.magnitude)

@@ -16,15 +16,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pyomo_fov._algebra.inverses import right_inverse_sizes, whitening
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._algebra.squares import QuadraticForm
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.inverses import right_inverse_sizes, whitening
-from pyomo_fov._bounds.squares import Form
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.sets import Box, Polyhedron
-from pyomo_fov._core.vertices import TooManyVertices, Vertices
-from pyomo_fov._graph.linear import Linear
 from pyomo_fov._problems.one_sided import OneSided
+from pyomo_fov._sets.polyhedron import Box, Polyhedron
+from pyomo_fov._sets.vertices import TooManyVertices, Vertices
 
 VERTICES_NOTE = (
     "The bound on the QP's multipliers rests on the vertices of the parameter set, which were "
@@ -197,12 +197,12 @@ def _checked(form: OneSided, points: Array, notes: tuple[str, ...]) -> Interior 
 def _reach(form: OneSided, least_y: Array, gap: float) -> Array | None:
     """Bound each `|z - z°|`. Both `y° s` and `y° s°` sum to at most the gap."""
     rows = Linear.exact(form.G).scaled(np.multiply, (1 - _DRIFT) * least_y[:, None] / gap)
-    cost = Form(form.P / gap, EPSILON * np.abs(form.P / gap))
-    confined = Form.sum([(1, cost), (0.5, Form.square(rows))])
+    cost = QuadraticForm(form.P / gap, EPSILON * np.abs(form.P / gap))
+    confined = QuadraticForm.sum([(1, cost), (0.5, QuadraticForm.square(rows))])
     units = np.sqrt(confined.matrix.diagonal())
     units[units == 0] = units.max() or 1.0
     equalities = Linear.exact(form.E).scaled(
         np.divide, linalg.norm(form.E / units, axis=1)[:, None]
     )
-    T = whitening(Form.sum([(1, confined), (1, Form.square(equalities))]))
+    T = whitening(QuadraticForm.sum([(1, confined), (1, QuadraticForm.square(equalities))]))
     return None if T is None else 1.42 * np.linalg.norm(T, axis=1)

@@ -8,15 +8,15 @@ from functools import cache
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import PAD, UNDERFLOW, length
+from pyomo_fov._algebra.linear import Linear
 from pyomo_fov._bounds.enclosure import Enclosure
-from pyomo_fov._bounds.forms import Effort, Sweep, propagate_forms
+from pyomo_fov._bounds.sweep import Effort, Sweep, propagate_forms
 from pyomo_fov._core.arrays import EPSILON, Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.graph import AffineMap, Graph
-from pyomo_fov._graph.linear import Linear
 from pyomo_fov._quadratic.length import affordable_stages, largest_length
 from pyomo_fov._rates.contraction import Contraction
-from pyomo_fov._rates.fit import PAD, UNDERFLOW, length
 from pyomo_fov._rates.loop import Loop, enclosed
 from pyomo_fov._theory.averaged import for_ever
 from pyomo_fov._theory.decay import Decay, Moves

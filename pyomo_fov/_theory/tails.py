@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import PAD
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._rates.contraction import Contraction
-from pyomo_fov._rates.fit import PAD
 from pyomo_fov._rates.loop import Loop, at_size
 from pyomo_fov._rates.momentum import Attraction
 

@@ -10,17 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_fov._algorithms.method import Recipe
-from pyomo_fov._bounds.drift import Gauge
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.result import Certificate
-from pyomo_fov._graph.recording import Recording
 from pyomo_fov._rates.contraction import Contraction, derive, plain_loop
 from pyomo_fov._rates.loop import Loop, NoRate, Steady
 from pyomo_fov._rates.momentum import Attraction, attraction
 from pyomo_fov._rates.riccati import SLOWEST
 from pyomo_fov._rates.stated import textbook_rate, users_rate
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._regions.rounding import Gauge
+from pyomo_fov._sets.domain import Domain
 from pyomo_fov._theory.decay import Decay, Moves
 from pyomo_fov._theory.tails import Level, Sublinear, Tails, tail_of_attraction, tails_with_errors
 

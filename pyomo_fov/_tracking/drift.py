@@ -9,10 +9,10 @@ from scipy import linalg
 
 from pyomo_fov._core.arrays import as_number, as_vector
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.sets import Box, Polyhedron
-from pyomo_fov._milp.domain import analyse
+from pyomo_fov._programs.extent import analyse
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._sets.polyhedron import Box, Polyhedron
 
 _PARTS = ("A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper")
 

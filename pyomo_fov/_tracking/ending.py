@@ -6,17 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_fov._algebra.constants import Matrix
+from pyomo_fov._algebra.fit import PAD, Source, length
+from pyomo_fov._algebra.linear import Linear
 from pyomo_fov._core.arrays import EPSILON, Array
-from pyomo_fov._graph.constants import Matrix
 from pyomo_fov._graph.graph import AffineMap, Layer, Stage
-from pyomo_fov._graph.linear import Linear
 from pyomo_fov._graph.lowering import lowered
 from pyomo_fov._graph.program import Operation, Program
-from pyomo_fov._graph.recording import Recording
-from pyomo_fov._graph.trace import stage_rounding
+from pyomo_fov._graph.simulate import stage_rounding
 from pyomo_fov._rates.feedback import Feedback
-from pyomo_fov._rates.fit import PAD, Source, length
 from pyomo_fov._rates.inequality import Pair, proved_spread
+from pyomo_fov._recording.recording import Recording
 from pyomo_fov._tracking.handover import Handover
 
 _NARROWEST_SECTOR = 1e-6

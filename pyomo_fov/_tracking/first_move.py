@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import PAD, BoxNorm, Fit, Source, length, row_lengths
+from pyomo_fov._algebra.linear import Linear
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._graph.graph import AffineMap
-from pyomo_fov._graph.linear import Linear
-from pyomo_fov._rates.fit import PAD, BoxNorm, Fit, Source, length, row_lengths
 from pyomo_fov._rates.loop import Loop
 
 _SHARES = (0.2, 0.35, 0.5, 0.65, 0.8)

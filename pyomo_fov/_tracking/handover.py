@@ -11,20 +11,20 @@ from scipy import sparse
 
 from pyomo_fov._algorithms.catalogue import rebuild
 from pyomo_fov._algorithms.method import Method, Recipe
-from pyomo_fov._algorithms.osqp_settings import for_warm_solves
+from pyomo_fov._algorithms.osqp.settings import for_warm_solves
 from pyomo_fov._core.arrays import as_matrix, as_vector
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result
-from pyomo_fov._core.sets import Polyhedron
-from pyomo_fov._graph.expression import lift, record
 from pyomo_fov._graph.graph import AffineMap, Graph, digest_of
 from pyomo_fov._graph.lowering import lowered
-from pyomo_fov._graph.operations import Vector, stack
-from pyomo_fov._graph.problem import VerificationProblem, changed, parts_of
 from pyomo_fov._graph.program import Program
-from pyomo_fov._graph.recording import Recording, opening_of, shaped
-from pyomo_fov._graph.tape import Tape
 from pyomo_fov._problems.qp import AS_CVXPY_PASSES
+from pyomo_fov._recording.problem import VerificationProblem, changed, parts_of
+from pyomo_fov._recording.recording import Recording, opening_of, shaped
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.expression import lift, record
+from pyomo_fov._tracer.operations import Vector, stack
+from pyomo_fov._tracer.tape import Tape
 from pyomo_fov._tracking.drift import checked_drift, plain_drift
 from pyomo_fov._tracking.stages import stage_shift
 

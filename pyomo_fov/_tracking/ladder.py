@@ -9,16 +9,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_fov._algebra.fit import PAD
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._branching.tube import Batch, Goal, Reference, Tube
 from pyomo_fov._core.arrays import Array, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._rates.contraction import Contraction
-from pyomo_fov._rates.fit import PAD
 from pyomo_fov._rates.inequality import Pair, proved_spread
 from pyomo_fov._rates.loop import at_size
 from pyomo_fov._theory.tails import Pace, Tails, tails_after, travel
 from pyomo_fov._tracking.warm_start import WarmStart
+from pyomo_fov._tubes.tube import Batch, Goal, Reference, Tube
 
 _RUNG = 0.5  # by which each shortens the move
 _MOST_RUNGS = 40

@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_fov._algorithms.method import Recipe
 from pyomo_fov._core.arrays import Indices
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._graph.problem import VerificationProblem, parts_of
 from pyomo_fov._problems.qp import QP
+from pyomo_fov._recording.problem import VerificationProblem, parts_of
 
 _STAGED = re.compile(r"(.+\[)(\d+)([,\]].*)")
 

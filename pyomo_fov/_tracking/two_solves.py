@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.sets import Box, Polyhedron, product
-from pyomo_fov._graph.operations import Vector, stack
-from pyomo_fov._graph.problem import VerificationProblem, parts_of
-from pyomo_fov._graph.recording import Recording, shaped
+from pyomo_fov._recording.problem import VerificationProblem, parts_of
+from pyomo_fov._recording.recording import Recording, shaped
+from pyomo_fov._sets.polyhedron import Box, Polyhedron, product
+from pyomo_fov._tracer.operations import Vector, stack
 from pyomo_fov._tracking.handover import Handover
 
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import NEVER, Deadline
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.result import Solve
 from pyomo_fov._graph.graph import AffineMap
-from pyomo_fov._graph.recording import Recording, shaped
 from pyomo_fov._graph.replay import Runs, Script
-from pyomo_fov._search.rows import Rows
+from pyomo_fov._ledger.long_table import Rows
+from pyomo_fov._recording.recording import Recording, shaped
+from pyomo_fov._sets.domain import Domain
 from pyomo_fov._tracking.handover import Handover
 
 _SAFELY = 1 - 1e-6  # of the tolerance, since a solver rounds in its own way

@@ -6,9 +6,9 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._graph.simulate import simulate
+from pyomo_fov._sets.domain import Domain
 
 _STEPS, _FIRST_STEP, _LAST_STEP = 36, 0.25, 0.002  # the last two as shares of the set's width
 _MOMENTUM, _MEMORY = 0.6, 0.8  # on a ridge, their average of the gradients runs along it

@@ -16,11 +16,11 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.outlook import Likely
-from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.replay import Script
-from pyomo_fov._witnesses.reached import Outcome, Reached, run_out
+from pyomo_fov._ledger.reached import Outcome, Reached, run_out
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
 from pyomo_fov._witnesses.slowest import FIRST_HORIZON
 from pyomo_fov._workers.pool import Lost, Pool
 

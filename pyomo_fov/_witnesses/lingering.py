@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
-from pyomo_fov._core.projection import nearest
 from pyomo_fov._graph.program import Operation
 from pyomo_fov._graph.replay import Runs, Script
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._sets.projection import nearest
 
 MOST_DIRECTIONS = 16
 _CHECKS = 4  # how often, on the way to the late K, the units must still be on their pieces

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
-from pyomo_fov._core.domain import Domain
+from pyomo_fov._sets.domain import Domain
 
 
 def corners(domain: Domain, rng: np.random.Generator, count: int) -> Array:

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from pyomo_fov._algebra.constants import Matrix
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import Result
-from pyomo_fov._graph.constants import Matrix
-from pyomo_fov._graph.inexact import ESTIMATE_NOTE, checked_error
-from pyomo_fov._graph.problem import VerificationProblem, changed
 from pyomo_fov._graph.program import Operation
-from pyomo_fov._graph.recording import Recording, opening_of
 from pyomo_fov._graph.replay import Runs, Script
-from pyomo_fov._milp.domain import domain_of
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._recording.inexact import ESTIMATE_NOTE, checked_error
+from pyomo_fov._recording.problem import VerificationProblem, changed
+from pyomo_fov._recording.recording import Recording, opening_of
+from pyomo_fov._sets.domain import Domain
 from pyomo_fov._witnesses.mutation import corners
 
 _RUNS, _ITERATIONS = 64, 100

@@ -9,12 +9,12 @@ import numpy as np
 
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.domain import Domain
-from pyomo_fov._graph.recording import Recording
 from pyomo_fov._graph.replay import Script
+from pyomo_fov._ledger.reached import Outcome, Reached, run_out
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
 from pyomo_fov._witnesses.lingering import MOST_DIRECTIONS, lingering
 from pyomo_fov._witnesses.mutation import corners, mutants, tremors
-from pyomo_fov._witnesses.reached import Outcome, Reached, run_out
 from pyomo_fov._workers.pool import Lost, Pool
 
 FIRST_HORIZON = 16

@@ -15,10 +15,10 @@ from pyomo_fov._algorithms.method import Method, Recipe
 from pyomo_fov._core.arrays import as_count, as_number
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._graph.problem import VerificationProblem
-from pyomo_fov._graph.trace import trace
-from pyomo_fov._problems.forms import width_range
+from pyomo_fov._problems.constraint_forms import width_range
 from pyomo_fov._rates.stated import curvatures
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.unrolling import trace
 
 PepStatus: TypeAlias = Literal["solved", "inaccurate", "time_limit", "failed"]
 

@@ -5,7 +5,8 @@ import numpy as np
 
 import pyomo_fov as fov
 from pyomo_fov._graph.simulate import residual_norms
-from pyomo_fov._graph.trace import confirm, trace
+from pyomo_fov._recording.agreement import confirm
+from pyomo_fov._recording.unrolling import trace
 
 X = fov.Box([-1.0, 0.0], [1.0, 0.5])
 POINT = np.array([0.7, 0.2])

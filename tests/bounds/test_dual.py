@@ -4,9 +4,9 @@ from scipy.optimize import linprog
 
 from pyomo_fov._bounds.dual import DualAscent
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.forms import Effort, Sweep
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
 from pyomo_fov._bounds.lines import Case
+from pyomo_fov._bounds.sweep import Effort, Sweep
 from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._graph.simulate import unit_arguments
 from tests.bounds.problems import points_in, random_problem, residuals, traced

@@ -6,9 +6,9 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._core.deadline import NEVER
-from pyomo_fov._core.vertices import Vertices
-from pyomo_fov._questions.explicit import Optimum
-from pyomo_fov._questions.sensitivity import Sensitivity
+from pyomo_fov._questions.distance.optimum import Optimum
+from pyomo_fov._questions.distance.sensitivity import Sensitivity
+from pyomo_fov._sets.vertices import Vertices
 from tests.frontends.models import solved
 
 PLANT = [[1, 0.5], [0, 1]], [0.125, 0.5], 1, 0.5, 2, -1, 1

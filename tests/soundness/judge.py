@@ -13,8 +13,8 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_fov as fov
-from pyomo_fov._search.ledger import Ledger
-from pyomo_fov._search.settings import TECHNIQUES
+from pyomo_fov._ledger.ledger import Ledger
+from pyomo_fov._ledger.settings import TECHNIQUES
 from pyomo_fov._solvers.vetting import installed_solvers
 from pyomo_fov._workers import expendable
 from tests.soundness import oracle
@@ -51,17 +51,21 @@ def _only(*techniques, **options):
 
 _BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"
 # Problems with an exact answer are so small that these would seldom be chosen on their merits.
-_AT_ONCE = {"second_tree._START_UP": 0.0, "second_tree._TASK_COST": 0.0}
+_TUNING = "pyomo_fov._branching.tuning"
+_AT_ONCE = {
+    "pyomo_fov._methods.by_quadratic.ByQuadraticConstraints.start_up": 0.0,
+    f"{_TUNING}.QUADRATIC_TASK_COST": 1e-6,
+}
 _URGED = {
-    "regions in a norm": {"regions._VERTICES_TO_LEAVE": 0},
+    "regions in a norm": {"pyomo_fov._regions.enumeration._VERTICES_TO_LEAVE": 0},
     "quadratic pieces": _AT_ONCE,
     "2-norm in pieces": _AT_ONCE,
     "focus and cases": {
-        "focus._BOXES_PER_FOCUS": 0,
-        "focus._FEW_BOXES": 0,
-        "focus._MOST_ERROR": np.inf,
-        "focus._GOOD_PROGRESS": 1.0,
-        "focus._SHARE_FOR_CASES": 0.0,
+        f"{_TUNING}.BOXES_PER_FOCUS": 0,
+        f"{_TUNING}.FEW_BOXES": 0,
+        f"{_TUNING}.MOST_ERROR": np.inf,
+        f"{_TUNING}.GOOD_PROGRESS": 1.0,
+        f"{_TUNING}.SHARE_FOR_CASES": 0.0,
     },
 }
 _WEIGHTS = {"focus and cases": 140, "quadratic": 15, "quadratic pieces": 15}
@@ -158,16 +162,12 @@ def judge(case, way, **options):
             else:
                 with ExitStack() as urging:
                     for name, value in _URGED.get(way, {}).items():
-                        urging.enter_context(mock.patch(_home_of(name), value))
+                        urging.enter_context(mock.patch(name, value))
                     _judge_verify(case, _options(case, way) | options, findings)
     except Exception:
         findings.faults.append(f"exception: {traceback.format_exc(limit=-3)}")
     findings.seconds = time.process_time() - began
     return findings
-
-
-def _home_of(name):
-    return f"pyomo_fov.{'_bounds' if name.startswith('regions') else '_search'}.{name}"
 
 
 def _options(case, way):

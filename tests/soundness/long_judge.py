@@ -5,14 +5,14 @@ from unittest import mock
 import numpy as np
 
 import pyomo_fov as fov
-from pyomo_fov._branching.pieces import Pieces
-from pyomo_fov._branching.tube import Goal, Tube
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._graph.recording import Recording
-from pyomo_fov._milp.domain import domain_of
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._recording.recording import Recording
 from pyomo_fov._theory.averaged import last_resort
 from pyomo_fov._theory.opening import opening_claims, quadratic_claims
 from pyomo_fov._theory.theory import Claim, Theory
+from pyomo_fov._tubes.cover import Pieces
+from pyomo_fov._tubes.tube import Goal, Tube
 from tests.soundness import oracle
 from tests.soundness.device_judge import DEVICE_WAYS
 
@@ -54,7 +54,7 @@ def judge_smallest(case):
 
 
 def judge_long_verify(case):
-    with mock.patch("pyomo_fov._search.auto.refine"):  # the short cases cover that
+    with mock.patch("pyomo_fov._verify.auto.branch_and_bound"):  # the short cases cover that
         result = fov.verify(case.problem, len(case.reached), time_limit=_SECONDS)
     yield from _faults_of(result, case)
     for iteration in (1, 40):

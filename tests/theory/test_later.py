@@ -9,10 +9,10 @@ import pyomo_fov as fov
 from pyomo_fov import baselines
 from pyomo_fov._bounds.interval import propagate_intervals
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._graph.recording import Recording
-from pyomo_fov._search.settings import TECHNIQUES
-from pyomo_fov._search.theory import extend_by_theory
-from pyomo_fov._search.verify import default_settings, new_run
+from pyomo_fov._ledger.settings import TECHNIQUES
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._verify.by_theory import extend_by_theory
+from pyomo_fov._verify.verify import default_settings, new_run
 from tests.theory.cases import WITH_A_RATE, lasso, qp
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_fov.VerificationWarning")

@@ -1,0 +1,1 @@
+"""Matrix arithmetic that keeps a bound on its own rounding."""

@@ -1,0 +1,58 @@
+"""Inverses that are checked after they are computed, so that no condition number is assumed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._algebra.squares import QuadraticForm
+from pyomo_fov._core.arrays import EPSILON, Array
+
+_ROOM = 1e-3
+
+
+def whitening(form: QuadraticForm) -> Array | None:
+    """Return a `T` with `T'MT >= I`, if the form's matrix `M` is proved positive definite.
+
+    Then `|d[i]| <= |T[i]| sqrt(d'Md)` and `g'd <= |T'g| sqrt(d'Md)`.
+    """
+    M, n = form.matrix, len(form.matrix)
+    if not n:
+        return M
+    if not ((M.diagonal() > 0).all() and np.isfinite(M).all()):
+        return None
+    scale = M.diagonal() ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * M * scale)
+    if not values[0] > 0:
+        return None
+    T = (1 + _ROOM) * scale[:, None] * vectors / np.sqrt(values)
+    whitened = QuadraticForm.product(Linear.exact(T), _times(form, T))
+    spare = QuadraticForm.sum(
+        [(1, whitened), (-1 - _ROOM / 2, QuadraticForm(np.eye(n), np.zeros((n, n))))]
+    )
+    return T if spare.is_nonnegative() else None
+
+
+def right_inverse_sizes(matrix: Array) -> Array | None:
+    """Bound the entries of some `R` with `matrix @ R = I`, if the rows are proved independent."""
+    lengths = np.linalg.norm(matrix, axis=1)
+    if not (lengths.all() and np.isfinite(lengths).all()) or len(matrix) > matrix.shape[1]:
+        return None
+    unit = matrix / lengths[:, None]
+    R = np.linalg.pinv(unit, rcond=0.0)
+    rounding = (matrix.shape[1] + 4) * EPSILON * np.abs(unit) @ np.abs(R)
+    defect = np.abs(unit @ R - np.eye(len(unit))) + rounding
+    if not defect.sum(axis=1).max(initial=0.0) < _ROOM:
+        return None
+    # The exact inverse is R (I - F + F^2 - ...), and no entry of F^k exceeds `_ROOM` of the last.
+    return (
+        (1 + _ROOM)
+        * np.abs(R)
+        @ (np.eye(len(unit)) + 2 * defect.max(axis=0, initial=0.0))
+        / lengths
+    )
+
+
+def _times(form: QuadraticForm, T: Array) -> Linear:
+    product = Linear.exact(T).mapped(form.matrix)
+    return Linear(product.matrix, product.error + form.error @ np.abs(T))

@@ -1,0 +1,55 @@
+"""Quadratic forms with a bound on their rounding."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._core.arrays import EPSILON, Array
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticForm:
+    """A quadratic form whose true matrix is within `error` of `matrix`, entry by entry."""
+
+    matrix: Array
+    error: Array
+
+    @classmethod
+    def product(cls, left: Linear, right: Linear) -> QuadraticForm:
+        """Return the sum over the rows of `left` times `right`."""
+        matrix, sizes = left.matrix.T @ right.matrix, np.abs(right.matrix)
+        error = np.abs(left.matrix).T @ (right.error + (len(left) + 2) * EPSILON * sizes)
+        error += left.error.T @ (sizes + right.error)
+        return cls((matrix + matrix.T) / 2, (error + error.T) / 2)
+
+    @classmethod
+    def square(cls, vector: Linear) -> QuadraticForm:
+        return cls.product(vector, vector)
+
+    @classmethod
+    def sum(cls, terms: Sequence[tuple[float, QuadraticForm]]) -> QuadraticForm:
+        rounding = len(terms) * EPSILON
+        return cls(
+            np.sum([weight * form.matrix for weight, form in terms], axis=0),
+            np.sum(
+                [abs(w) * (form.error + rounding * np.abs(form.matrix)) for w, form in terms],
+                axis=0,
+            ),
+        )
+
+    def is_nonnegative(self) -> bool:
+        """A Cholesky factorisation that succeeds after a shift by all the errors is a proof."""
+        diagonal = self.matrix.diagonal()
+        if not (np.isfinite(self.error).all() and (diagonal > 0).all()):
+            return False
+        # Powers of two scale without rounding.
+        scale = 2.0 ** -np.round(np.log2(diagonal) / 2)
+        matrix, error = (scale[:, None] * part * scale for part in (self.matrix, self.error))
+        of_cholesky = (len(matrix) + 2) * EPSILON * np.trace(matrix)
+        shifted = matrix - np.diag(2 * (error.sum(axis=1) + of_cholesky))
+        return not linalg.lapack.dpotrf(shifted)[1]

@@ -1,0 +1,1 @@
+"""The OSQP solver: its iteration, its termination check and its settings."""

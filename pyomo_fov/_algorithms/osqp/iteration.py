@@ -1,0 +1,225 @@
+"""The iteration of the OSQP solver, with a fixed rho."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pyomo_fov._algorithms.inputs import (
+    Family,
+    as_setting,
+    checked_qp,
+    require_invertible,
+    require_rows,
+)
+from pyomo_fov._algorithms.method import Method
+from pyomo_fov._algorithms.osqp.settings import (
+    EARLY_STOP,
+    EVERY_SOLVE,
+    ON_THE_RESIDUALS,
+    as_switch,
+    checked_further,
+    required,
+    settings_note,
+)
+from pyomo_fov._algorithms.start import is_zero
+from pyomo_fov._core.arrays import EPSILON, Array, as_count, as_vector
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._problems.constraint_forms import width_range, with_bound_multipliers
+from pyomo_fov._problems.qp import AS_CVXPY_PASSES, QP, row_label
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._tracer.operations import Vector, clip, solve
+
+# OSQP's own constants
+_RHO_MIN, _RHO_MAX = 1e-6, 1e6
+_EQUALITY_WIDTH, _EQUALITY_FACTOR = 1e-4, 1e3
+_NORM_MIN, _NORM_MAX = 1e-4, 1e4
+
+_MAX_SCALING = 100
+_SMALL_PIVOT = 1e4  # times smaller than the matrices' entries
+
+
+def osqp(
+    family: Family,
+    parameters: Polyhedron,
+    *,
+    rho: float = 0.1,
+    sigma: float = 1e-6,
+    alpha: float = 1.6,
+    scaling: int = 0,
+    rho_is_vec: bool = True,
+    setup_x: Any = None,
+    start: Any = None,
+    measure: str = "kkt",
+    iterations: int | None = None,
+    **further: Any,
+) -> VerificationProblem:
+    """OSQP 1.x, iterate for iterate. The residual is the larger of `prim_res` and `dual_res`.
+
+    It starts from `(z, y)`, as `warm_start(x=z, y=y)` does. `y` has an entry for each row of `A`,
+    then one for each variable with a finite `z_min` or `z_max`. The start may also give `w`,
+    which is otherwise `Az`. `osqp_settings` returns the settings that a certificate holds for.
+
+    Args:
+        rho, sigma, alpha, rho_is_vec: As in OSQP.
+        scaling: The rounds of Ruiz scaling, as in OSQP, whose own default is 10.
+        setup_x: The parameter whose `q` goes to OSQP's `setup`, where it fixes the scaling of
+            the cost. The default is zero.
+        further: Any other settings of OSQP. `max_iter` stands for `iterations`. One that cannot
+            be certified is refused.
+    """
+    qp = checked_qp(family, parameters)
+    rows = qp.bounds_as_rows()
+    require_rows(rows, "osqp")
+    rho, sigma = as_setting(rho, "rho"), as_setting(sigma, "sigma")
+    alpha = as_setting(alpha, "alpha")
+    if alpha >= 2:
+        raise ProblemError(f"alpha must be below 2, not {alpha}")
+    if not _RHO_MIN <= rho <= _RHO_MAX:
+        raise ProblemError(f"rho must be from {_RHO_MIN:g} to {_RHO_MAX:g}, as in OSQP, not {rho}")
+    scaling = as_count(scaling, "scaling", _MAX_SCALING, least=0)
+    rho_is_vec = as_switch(rho_is_vec, "rho_is_vec")
+    setup_x = as_vector(0.0 if setup_x is None else setup_x, "setup_x", parameters.size)
+    further = checked_further(further, scaling)
+    max_iter = further.pop("max_iter", None)
+    if scaling and qp.q_x.any() and AS_CVXPY_PASSES in qp.notes:
+        raise ProblemError(
+            f"scaling={scaling} cannot be certified for CVXPY's own solve: OSQP would scale the "
+            "cost by whichever q it is set up with. Set scaling to 0"
+        )
+
+    # Scaling the data is the same as giving each row its own rho and each variable its own sigma.
+    P, A, (m, n) = rows.P, rows.A, rows.A.shape
+    column_scale, row_scale, cost_scale = _ruiz(P, rows.at(setup_x)[0], A, scaling)
+    scaled_rho = _row_rhos(rows, parameters, rho, row_scale) if rho_is_vec else rho
+    rhos, sigmas = scaled_rho * row_scale**2 / cost_scale, sigma / (cost_scale * column_scale**2)
+    M = P + np.diag(sigmas) + A.T @ (rhos[:, None] * A)
+    require_invertible(M)
+
+    def iterate(state: Any, x: Vector, k: int) -> Any:
+        z, y, w = state
+        q, l, u = rows.at(x)
+        target = solve(M, sigmas * z - q + A.T @ (rhos * w - y))
+        v = alpha * (A @ target) + (1 - alpha) * w + y / rhos
+        w_new = clip(v, l, u)
+        return alpha * target + (1 - alpha) * z, rhos * (v - w_new), w_new
+
+    def residual(new: Any, old: Any, x: Vector, k: int) -> Any:
+        z, y, w = new
+        return P @ z + rows.at(x)[0] + A.T @ y, A @ z - w
+
+    settings = {
+        "rho": rho,
+        "sigma": sigma,
+        "alpha": alpha,
+        "scaling": scaling,
+        "rho_is_vec": rho_is_vec,
+        "setup_x": tuple(setup_x.tolist()),
+        **further,
+    }
+    lost = factorisation_loss(rows, sigmas, parameters)
+    rounding = [loss_note(lost)] if lost else []
+    return Method(
+        name="osqp",
+        family=qp,
+        settings=settings,
+        step=iterate,
+        residual=residual,
+        rows=rows,
+        state={"z": n, "y": m, "w": m},
+        derived={"w": lambda start: A @ start["z"]},
+        carried=("w",),
+        start_at=lambda z, y, x: (z, with_bound_multipliers(qp, z, y, x)),
+        penalties=(sigmas, rhos),
+        notes=lambda given: _notes(qp, settings, given, measure) + rounding,
+    ).problem(parameters, start, measure, max_iter if iterations is None else iterations)
+
+
+def factorisation_loss(rows: QP, sigmas: Array, parameters: Polyhedron) -> float:
+    """Estimate the residual that OSQP's own rounding leaves, or return 0 if it is the usual one.
+
+    OSQP factors its KKT matrix without pivoting, so where `P` is singular a pivot can be `sigma`.
+    """
+    least = linalg.eigvalsh(rows.P + np.diag(sigmas), subset_by_index=[0, 0])[0]
+    growth = max(np.abs(rows.P).max(), np.abs(rows.A).max()) / max(least, sigmas.min())
+    ends = np.nan_to_num([parameters.lower, parameters.upper], posinf=1.0, neginf=1.0)
+    limits = np.append(rows.l, rows.u)
+    costs = np.abs(rows.q) + np.abs(rows.q_x) @ np.abs(ends).max(axis=0)
+    size = max(costs.max(), np.abs(limits[np.isfinite(limits)]).max(initial=0.0))
+    return float(10 * EPSILON * growth * size) if growth > _SMALL_PIVOT else 0.0
+
+
+def loss_note(lost: float) -> str:
+    return (
+        f"P is nearly singular, so OSQP's factorisation may leave a residual of about {lost:.0e}, "
+        "which these bounds do not allow for. That is an estimate. A larger sigma lowers it."
+    )
+
+
+def _ruiz(P: Array, q: Array, A: Array, rounds: int) -> tuple[Array, Array, float]:
+    """Return the factors by which OSQP scales the variables, the rows and the cost."""
+
+    def limited(norms: Any) -> Any:
+        return np.where(norms < _NORM_MIN, 1.0, np.minimum(norms, _NORM_MAX))
+
+    # OSQP measures the columns of the triangle that it stores, not those of the whole of P.
+    P, q, A = np.abs(np.triu(P)), np.abs(q), np.abs(A)
+    column_scale, row_scale, cost_scale = np.ones(len(q)), np.ones(len(A)), 1.0
+    for _ in range(rounds):
+        columns = limited(np.maximum(P.max(axis=0), A.max(axis=0))) ** -0.5
+        rows = limited(A.max(axis=1)) ** -0.5
+        P, q, A = columns[:, None] * P * columns, columns * q, rows[:, None] * A * columns
+        cost = 1 / float(limited(np.maximum(P.max(axis=0).mean(), limited(q.max()))))
+        P, q = cost * P, cost * q
+        column_scale, row_scale = column_scale * columns, row_scale * rows
+        cost_scale *= cost
+    return column_scale, row_scale, cost_scale
+
+
+def _row_rhos(rows: QP, parameters: Polyhedron, rho: float, row_scale: Array) -> Array:
+    """Return OSQP's rho for each row, which it picks by how far apart the row's limits are."""
+    narrowest, widest = row_scale * width_range(rows, parameters)
+    # OSQP subtracts rounded limits, so a width this near its threshold could go either way.
+    equal = widest < _EQUALITY_WIDTH * (1 - 1e-6)
+    unsure = ~equal & (narrowest < _EQUALITY_WIDTH * (1 + 1e-6))
+    if unsure.any():
+        i = int(unsure.argmax())
+        raise ProblemError(
+            f"OSQP raises rho on a row whose limits are within {_EQUALITY_WIDTH / row_scale[i]:g}, "
+            f"and for {row_label(rows, i)} that may depend on x. Narrow the lower and upper of "
+            "parameters, write the row as two one-sided rows, or set rho_is_vec to false here and "
+            "in OSQP"
+        )
+    # Its infinity is a number, which stops counting as infinite once it is scaled down this far.
+    free = np.isinf(rows.l) & np.isinf(rows.u) & (row_scale > _NORM_MIN)
+    return np.select([free, equal], [_RHO_MIN, _EQUALITY_FACTOR * rho], rho)
+
+
+def _notes(qp: QP, settings: dict[str, Any], start: Mapping[str, Any], measure: str) -> list[str]:
+    notes = [settings_note(required(settings, is_warm=not is_zero(start)))]
+    if "w" in start:
+        notes.append(
+            "Only an earlier solve can leave OSQP with a w of its own: warm_start sets Az."
+        )
+    elif not is_zero(start):
+        notes.append(EVERY_SOLVE)
+    if len(qp.bounds_as_rows().A) > len(qp.A):
+        notes.append("Give OSQP one more row of A for each variable with a finite limit.")
+    two_sided = np.isfinite(qp.l) & np.isfinite(qp.u)
+    if settings["rho_is_vec"] and (qp.l_x != qp.u_x)[two_sided].any():
+        notes.append(
+            "OSQP picks each row's rho by its limits: call setup with the l and u of a parameter "
+            "in the set."
+        )
+    if settings["scaling"] and qp.q_x.any():
+        notes.append(
+            f"OSQP scales the cost by the q that it is set up with: call setup once, with q at "
+            f"x = {list(settings['setup_x'])}, and pass each later q, l and u to update."
+        )
+    if isinstance(measure, str) and measure == "kkt":
+        notes.append(ON_THE_RESIDUALS)
+    return [*notes, EARLY_STOP]

@@ -1,0 +1,164 @@
+"""The trajectories of a graph as Pyomo blocks: one for each iteration, one for each step in it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_fov._blocks.quantities import Quantities, Row
+from pyomo_fov._blocks.step import StepBlock  # type: ignore[attr-defined]
+from pyomo_fov._blocks.writer import ModelWriter, rows_of
+from pyomo_fov._bounds.enclosure import Enclosure, Interval
+from pyomo_fov._core.arrays import EPSILON, Array, Mask
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.simulate import unit_arguments
+
+_Signals: TypeAlias = tuple[Quantities, Quantities]  # a step's arguments and outputs
+
+
+class Tightener(Protocol):
+    """Narrows ranges just before the rows that depend on them are written."""
+
+    def narrow_units(
+        self, function: Piecewise, arguments: Quantities, ranges: Interval
+    ) -> None: ...
+
+    def narrow_ranges(self, forms: Quantities, ranges: Interval) -> None: ...
+
+
+class Formulation:
+    """Builds `block.iteration[K].step[j]` from the bounds in an enclosure, one K at a time.
+
+    With `block=None` it makes a model of its own.
+
+    Attributes:
+        point: The parameters, followed by each part of the start that is a set.
+        state, residual: Those of the last iteration added.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        graph: Graph,
+        enclosure: Enclosure,
+        *,
+        binaries: bool = True,
+        changes: bool = True,
+    ) -> None:
+        block = pyo.ConcreteModel() if block is None else block
+        self.block, self.graph, self.enclosure = block, graph, enclosure
+        self._binaries, self._changes = binaries, changes
+        self.program = ModelWriter()
+        self.point = self.program.add_box(block, enclosure.inputs.lower, enclosure.inputs.upper)
+        self.program.add_rows(block, "sets", rows_of(graph.inputs, self.point))
+        block.iteration = pyo.Block(pyo.RangeSet(graph.iterations), dense=False)
+        inputs = Quantities.stack([Quantities.of_constants(np.ones(1)), self.point])
+        self._constants = inputs[: graph.x_signals.stop]
+        self.state = inputs.mapped(graph.start)
+        self.residual = self.state[:0]
+        self.iterations = 0
+        self._steps: list[tuple[Any, slice]] = []
+        self._last: list[_Signals] = []
+
+    def add_block(self, name: str) -> Any:
+        """Add an empty block beside the iterations, and return it."""
+        self.block.add_component(name, pyo.Block())
+        return self.block.component(name)
+
+    @np.errstate(over="ignore", invalid="ignore")  # the program leaves out what is not finite
+    def add_iteration(self, tighten: Tightener | None = None) -> None:
+        """Grow by one iteration."""
+        k, graph = self.iterations, self.graph
+        self.program.check_time()
+        stage, iteration = graph.stages[k], self.block.iteration[k + 1]
+        iteration.step = StepBlock(range(len(stage.layers)))
+        signals, built = Quantities.stack([self._constants, self.state]), []
+        for j, (layer, units) in enumerate(graph.layers_of(k)):
+            step, ranges = iteration.step[j], self.enclosure.units[units]
+            arguments = signals.mapped(layer.argument)
+            if tighten is not None:
+                tighten.narrow_units(layer.function, arguments, ranges)
+            built.append(step.build(self.program, layer.function, arguments, ranges))
+            if self._binaries:
+                step.add_big_m()
+            if self._changes and k and stage.repeats(graph.stages[k - 1]):
+                self._tie_to_last(j, step, built[j], tighten)
+            signals = Quantities.stack([signals, built[j][1]])
+            self._steps.append((step, units))
+        self.state = signals.mapped(stage.state).tracking_error()
+        self.residual = signals.mapped(stage.residual)
+        self._last, self.iterations = built, k + 1
+
+    @property
+    def signed_residual(self) -> Quantities:
+        """The residual's entries, and then their negatives."""
+        return Quantities.stack([self.residual, -self.residual])
+
+    def limit_state(self, entries: Mask) -> None:
+        """Hold these entries of the last state to their ranges in the enclosure."""
+        limits = self.enclosure.states[self.iterations][entries]
+        rows = self.state[entries].within(limits.lower, limits.upper)
+        self.program.add_rows(self.block.iteration[self.iterations], "state_limits", rows)
+
+    def add_cuts(self, values: Array) -> int:
+        """Add the hull cuts that these values of the variables violate. Return their number."""
+        return sum(step.add_cuts(values) for step, _ in self._steps)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def set_values(self, point: Array) -> None:
+        """Set the variables to the trajectory from a point."""
+        self.program.set_ranges(self.point, point)
+        arguments = unit_arguments(self.graph.first(self.iterations), point[:, None])[:, 0]
+        for step, units in self._steps:
+            step.set_values(arguments[units])
+
+    def point_at(self, values: Array) -> Array:
+        inputs = self.enclosure.inputs
+        return np.clip(self.point.at(values), inputs.lower, inputs.upper)
+
+    def _tie_to_last(self, j: int, step: Any, signals: _Signals, tighten: Tightener | None) -> None:
+        """Add the rows on the change in step `j` since the last iteration."""
+        k, enclosure = self.iterations, self.enclosure
+        function = self.graph.stages[k].layers[j].function
+        units, twins = self.graph.unit_slices[k][j], self.graph.unit_slices[k - 1][j]
+        undecided = np.union1d(step.undecided, self.block.iteration[k].step[j].undecided)
+        moved, risen = (
+            new[undecided] - old[undecided] for new, old in zip(signals, self._last[j], strict=True)
+        )
+        change = enclosure.changes[units][undecided]
+        if tighten is not None:
+            tighten.narrow_ranges(moved, change)
+            enclosure.changes[units].lower[undecided] = change.lower
+            enclosure.changes[units].upper[undecided] = change.upper
+        both = enclosure.units[units].hull(enclosure.units[twins])[undecided]
+        rows = _change_rows(function[undecided], both, change, moved, risen)
+        self.program.add_rows(step, "change", rows)
+
+
+def _change_rows(
+    function: Piecewise, both: Interval, change: Interval, moved: Quantities, risen: Quantities
+) -> Iterator[Row]:
+    """Bound how far each output has risen by how far its argument has moved within `both`.
+
+    Their ratio is between the least and the largest slope there. Over the range `change` of the
+    move that is a bow tie, and these rows are its convex hull.
+    """
+    first, last = function.pieces(both.lower, both.upper)
+    pieces = np.arange(len(function.slopes))[:, None]
+    met = (first <= pieces) & (pieces <= last)
+    least = np.min(function.slopes, axis=0, where=met, initial=np.inf)
+    largest = np.max(function.slopes, axis=0, where=met, initial=0.0)
+    ends, width = np.array([change.lower, change.upper]), change.upper - change.lower
+    used = (width > 0) & (width < np.inf)
+    # A function's pieces meet only to within rounding.
+    sizes = np.max(np.abs(function.offsets), axis=0, where=met, initial=0.0)
+    rounding = 16 * EPSILON * (largest * both.magnitude + sizes)
+    for sign, outputs in ((1, risen), (-1, -risen)):
+        peaks = np.maximum(sign * least * ends, sign * largest * ends)
+        tilt = (peaks[1] - peaks[0]) / np.where(used, width, 1.0)
+        limit = (peaks - tilt * ends).max(axis=0) + rounding
+        yield from (outputs - moved.scaled(tilt))[used].within(-np.inf, limit[used])

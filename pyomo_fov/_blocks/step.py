@@ -1,0 +1,92 @@
+"""The Block for one piecewise-linear step."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData, declare_custom_block
+
+from pyomo_fov._blocks.quantities import Quantities, Row
+from pyomo_fov._blocks.unit import Unit
+from pyomo_fov._blocks.writer import ModelWriter, require_finite
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._graph.piecewise import Piecewise
+
+_STRAIGHT = 1e-10  # a bend this small, relative to the output's range, counts as rounding
+
+
+@declare_custom_block("StepBlock")
+class StepBlockData(BlockData):
+    """The units `output = f(argument)`. Only those whose piece is undecided get variables.
+
+    Components, indexed by the unit's place in the step:
+        argument, output: Variables that go from -1 to 1 over the unit's ranges.
+        past: The binary `[i, j]` is 1 if unit `i` is past the `j`-th breakpoint in its range.
+        definition, envelope, change, big_m, cuts: Lists of constraints.
+    """
+
+    def build(
+        self, program: ModelWriter, function: Piecewise, arguments: Quantities, ranges: Interval
+    ) -> tuple[Quantities, Quantities]:
+        """Add the LP relaxation. Return the arguments and outputs in terms of the variables."""
+        lower, upper = np.sort([ranges.lower, ranges.upper], axis=0)
+        points, values = function.corners(lower, upper)
+        require_finite(points, values)
+        rounding = 8 * EPSILON * (function.steepest * abs(points).max(0) + abs(values).max(0))
+        slope, offset = function.line(function.piece(lower / 2 + upper / 2))
+        bend = np.abs(values - slope * points - offset).max(axis=0)
+        index = np.flatnonzero(bend > _STRAIGHT * np.ptp(values, axis=0) + rounding)
+        straight = arguments.scaled(slope, offset).widened(bend + rounding)
+
+        points, values = points[:, index], values[:, index]
+        y_columns, y = program.add_ranges(self, "argument", points[0], points[-1], index)
+        w_columns, w = program.add_ranges(self, "output", values.min(0), values.max(0), index)
+        definitions = (y - arguments[index]).scaled(1 / y.spread)
+        program.add_rows(self, "definition", definitions.within(0.0, 0.0))
+
+        corners = np.stack([(points - y.constant) / y.spread, (values - w.constant) / w.spread], -1)
+        self._program, self.undecided, self._arguments = program, index, y
+        self._outputs, self._function = w, function[index]
+        self._units = [
+            _unit(corners[:, i], np.array([y_columns[i], w_columns[i]]), definition)
+            for i, definition in enumerate(definitions.within(0.0, 0.0))
+        ]
+        self._binaries: list[Indices] = []
+        program.add_rows(self, "envelope", (r for u in self._units for r in u.envelope_rows()))
+        return arguments.replaced(index, y), straight.replaced(index, w.widened(rounding[index]))
+
+    def add_big_m(self) -> None:
+        """Add the binaries and rows that make the step exact."""
+        counts = [len(unit.breakpoints) for unit in self._units]
+        units = zip(self.undecided.tolist(), counts, strict=True)
+        labels = [(i, j) for i, count in units for j in range(count)]
+        columns = self._program.add_variables(self, "past", labels, domain=pyo.Binary)
+        self._binaries = np.split(columns, np.cumsum(counts, dtype=int))[:-1]
+        for unit, binaries in zip(self._units, self._binaries, strict=True):
+            self._program.add_rows(self, "big_m", unit.big_m_rows(binaries), relaxed=False)
+
+    def add_cuts(self, values: Array) -> int:
+        """Add each unit's most violated hull cut at these values. Return how many there were."""
+        cuts = filter(None, (unit.hull_cut(values) for unit in self._units))
+        return self._program.add_rows(self, "cuts", cuts)
+
+    def set_values(self, arguments: Array) -> None:
+        """Give every variable the value that it has when the units get these arguments."""
+        arguments = arguments[self.undecided]
+        self._program.set_ranges(self._arguments, arguments)
+        self._program.set_ranges(self._outputs, self._function(arguments))
+        for unit, binaries in zip(self._units, self._binaries, strict=False):
+            y = self._program.variables[unit.columns[0]].value
+            self._program.set_values(binaries, y > unit.breakpoints)
+
+
+def _unit(corners: Array, columns: Indices, definition: Row) -> Unit:
+    """Drop repeated corners, and solve the row that defines `y` for it."""
+    corners = np.clip(corners, -1, 1)
+    _, distinct = np.unique(corners[:, 0], return_index=True)
+    inputs = definition.columns != columns[0]
+    solved = definition._replace(
+        columns=definition.columns[inputs], coefficients=-definition.coefficients[inputs]
+    )
+    return Unit(corners[distinct], columns, solved)

@@ -1,0 +1,162 @@
+"""Write variables and rows into Pyomo blocks, at a scale that solvers can be trusted with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from pyomo_fov._blocks.quantities import Quantities, Row
+from pyomo_fov._core.arrays import EPSILON, Array, Indices
+from pyomo_fov._core.deadline import NEVER, Deadline
+from pyomo_fov._graph.graph import AffineMap
+from pyomo_fov._sets.polyhedron import ROW_TOLERANCE, Polyhedron
+from pyomo_fov._solvers.milp import SMALLEST_COEFFICIENT
+
+OBJECTIVE_SPREAD = 100.0  # large enough that a solver's absolute tolerances on it do not matter
+
+_HUGE = 1e150  # products of smaller numbers do not overflow
+# Far below any solver's tolerance, and an equality solves faster. Safe bounds use both limits.
+_EQUAL_LIMITS = 1e-10
+_MOST_NONZEROS = 4_000_000  # about a gigabyte in Pyomo
+
+
+class CannotBuild(Exception):
+    """The model would not be finite, would not fit in memory, or the time is up."""
+
+
+class ModelWriter:
+    """Numbers the variables of a model, and keeps the rows of its LP relaxation as arrays.
+
+    Every variable lies in [-1, 1] and every row has 1 as its largest coefficient, so a solver's
+    absolute tolerances mean the same whatever the user's units. Adding rows raises CannotBuild
+    once `deadline` has passed.
+    """
+
+    def __init__(self) -> None:
+        self.deadline: Deadline = NEVER
+        self.variables: list[Any] = []
+        self.relaxation: list[tuple[Row, Any]] = []  # each row with its Pyomo constraint
+        self.nonzeros = 0
+
+    def add_variables(self, block: Any, name: str, index: Iterable[Any], **kind: Any) -> Indices:
+        """Add an indexed variable to the block, and return its columns."""
+        kind = kind or {"bounds": (-1, 1), "initialize": 0.0}  # one in no row gets no other value
+        block.add_component(name, pyo.Var(list(index), **kind))
+        first = len(self.variables)
+        self.variables += block.component(name).values()
+        return np.arange(first, len(self.variables))
+
+    def add_ranges(
+        self, block: Any, name: str, lower: Array, upper: Array, index: Indices | None = None
+    ) -> tuple[Indices, Quantities]:
+        """Add variables that run over the given ranges as they go from -1 to 1."""
+        require_finite(lower, upper)
+        labels = range(len(lower)) if index is None else index.tolist()
+        columns = self.add_variables(block, name, labels)
+        forms = Quantities.of_variables(columns, (lower + upper) / 2, np.abs(upper - lower) / 2)
+        return columns, forms.widened(2 * EPSILON * forms.magnitude)
+
+    def add_box(self, block: Any, lower: Array, upper: Array) -> Quantities:
+        """Add variables for a point in a box. An entry with equal limits gets none."""
+        free = np.flatnonzero(lower != upper)
+        _, moving = self.add_ranges(block, "point", lower[free], upper[free], free)
+        return Quantities.of_constants(lower).replaced(free, moving)
+
+    def add_rows(self, block: Any, name: str, rows: Iterable[Row], relaxed: bool = True) -> int:
+        """Append to a list of constraints on the block, and return how many rows were needed.
+
+        `relaxed` says whether they belong to the LP relaxation too.
+        """
+        if block.component(name) is None:
+            block.add_component(name, pyo.ConstraintList())
+        constraints = block.component(name)
+        before = len(constraints)
+        for row in filter(None, map(_normalised, rows)):
+            self.check_time()
+            self.nonzeros += len(row.columns)
+            if self.nonzeros > _MOST_NONZEROS:
+                raise CannotBuild(f"it has more than {_MOST_NONZEROS:,} coefficients")
+            body = self.sum(row.columns, row.coefficients)
+            if row.upper - row.lower < _EQUAL_LIMITS:
+                constraint = constraints.add((body, row.lower / 2 + row.upper / 2))
+            else:
+                lower, upper = (limit if math.isfinite(limit) else None for limit in row[2:])
+                constraint = constraints.add((lower, body, upper))
+            if relaxed:
+                self.relaxation.append((row, constraint))
+        return len(constraints) - before
+
+    def check_time(self) -> None:
+        if self.deadline.passed:
+            raise CannotBuild("the time is up")
+
+    def sum(self, columns: Indices, coefficients: Array) -> Any:
+        pairs = zip(coefficients.tolist(), columns.tolist(), strict=True)
+        return LinearExpression([MonomialTermExpression((c, self.variables[j])) for c, j in pairs])
+
+    def expressions(self, forms: Quantities) -> list[Any]:
+        """Return each entry as a Pyomo expression."""
+        return [
+            self.sum(np.flatnonzero(row), row[row != 0]) + constant
+            for row, constant in zip(forms.matrix, forms.constant.tolist(), strict=True)
+        ]
+
+    def values(self) -> Array:
+        """Return the value of each variable; 0 for one that no solver has seen."""
+        return np.array([variable.value or 0.0 for variable in self.variables], dtype=float)
+
+    def set_values(self, columns: Sequence[int] | Indices, values: Iterable[float]) -> None:
+        for column, value in zip(columns, values, strict=True):
+            self.variables[column].set_value(float(np.clip(np.nan_to_num(value), -1, 1)))
+
+    def set_ranges(self, forms: Quantities, values: Array) -> None:
+        """Give the variables from `add_ranges` or `add_box` the values that stand for these."""
+        rows, columns = np.nonzero(forms.matrix)
+        self.set_values(columns, (values - forms.constant)[rows] / forms.matrix[rows, columns])
+
+
+def require_finite(*limits: Array) -> None:
+    if not (np.abs(limits) < _HUGE).all():
+        raise CannotBuild("the bounds on the iterates overflow")
+
+
+def images(matrix: Array, point: Quantities) -> Quantities:
+    """Return `matrix @ point`."""
+    return point.mapped(AffineMap(matrix, np.zeros_like(matrix)))
+
+
+def row_excess(A: Array, b: Array, point: Quantities) -> Quantities:
+    """Return `A @ point - b`, blurred by as much as a witness may miss the rows."""
+    allowance = ROW_TOLERANCE * (np.abs(A) @ point.magnitude + np.abs(b))
+    return (images(A, point) - Quantities.of_constants(b)).widened(allowance)
+
+
+def rows_of(region: Polyhedron, point: Quantities) -> list[Row]:
+    """Return the rows that keep a point in a polyhedron."""
+    return [
+        *row_excess(region.A_ub, region.b_ub, point).within(-np.inf, 0.0),
+        *row_excess(region.A_eq, region.b_eq, point).within(0.0, 0.0),
+    ]
+
+
+def _normalised(row: Row) -> Row | None:
+    """Scale a row, and move into its limits what a solver would drop. None if it says nothing."""
+    sizes = np.abs(row.coefficients)
+    largest = float(sizes.max(initial=0.0))
+    if not 1 / _HUGE < largest < _HUGE:
+        return None
+    kept = sizes >= SMALLEST_COEFFICIENT * largest
+    reach = float(sizes[kept].sum()) / largest
+    slack = float(sizes[~kept].sum()) / largest + 4 * EPSILON * reach
+    lower, upper = float(row.lower) / largest - slack, float(row.upper) / largest + slack
+    # A limit out of reach on the far side is as unreachable when it is nearer.
+    lower = min(lower, reach + 1) if lower > -reach else -math.inf
+    upper = max(upper, -reach - 1) if upper < reach else math.inf
+    if (lower == -math.inf and upper == math.inf) or lower > upper:
+        return None
+    return Row(row.columns[kept], row.coefficients[kept] / largest, lower, upper)

@@ -1,0 +1,93 @@
+"""Every constant that steers branch and bound, with its reason. No bound's validity rests on one.
+
+Times are modelled seconds (see `costs`), unless they say "by the clock".
+"""
+
+# ---- The scheduler
+
+ALONE_SECONDS = 3.5  # by the clock; a shorter run loses more by starting workers than it gains
+SECONDS_BETWEEN_LOOKS = 0.25  # by the clock; keeps progress reports and the time limit prompt
+BETWEEN_RECORDS = 0.25  # adding up the pieces' bounds after every task would cost more than tasks
+RECORD_COST_PER_PIECE = 2e-5  # a record visits every piece, so many pieces make it rarer
+PLENTY_OF_PIECES = 40  # with fewer, a task that waits for a worker would be a small, costly batch
+TASK_COST = 0.12  # long enough to hide sending it to a worker, short enough to act on news
+
+# The orders in which pieces are taken, with their shares of the time. Users read the K that is
+# closed through and the bound at the last K; "widest" keeps the K between them from lagging.
+LANE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
+
+# ---- Sharing time between the methods' trees, as a multiple of the first tree's time
+
+LEAST_SHARE = 0.02  # a method that gains nothing now must be able to show that it does later
+MOST_SHARE = 16.0  # the first tree still closes the easy K, and finds witnesses
+LEADING_SHARE = 2.0  # past it, the first tree leaves the narrowing of late K to the leader
+MEMORY = 6.0  # a rate of gain looks back over a few dozen tasks, since gains come in bursts
+GAIN_FOR_CLOSING = 0.3  # the last few percent of a gap are the hardest to remove
+FIRST_TREE_NARROWING = 0.02  # it is wasted if another tree, which starts afresh, closes that K
+THOROUGH_FROM = 0.3  # a thorough task costs double, so it must help in this share of the tasks
+THOROUGH_MEMORY = 0.3  # the weight of the latest task in that share
+TASKS_BETWEEN_TRIALS = 24  # trying it again while it does not pay then costs 4%
+
+# ---- Looking for better witnesses meanwhile. Each raises the targets, which closes pieces.
+
+FIRST_WITNESS_SEARCH = 1.0  # one has just run, and most runs are over by then
+WITNESS_SEARCH_GROWTH = 3  # later ones find less, so they come at growing intervals
+FIRST_CLIMB = 2.0  # following gradients costs more than mutating
+CLIMB_PAUSE = 3.0  # times the root of the time so far, so that its share keeps falling
+
+# ---- Linear bounds
+
+FEW_INPUTS = 4  # up to here a box has so few corners that one tree of boxes serves all objectives
+BAND_RATIO = 1.25  # of a band's last K to its first; early K close with far less work
+BAND_RATIO_FOR_FEW_INPUTS = 2.0  # one enumeration then serves all K of a band at once
+BATCH_PER_OVERHEAD = 6  # a batch grows until Python's own cost is this small a part of it
+MOST_HALFSPACES = 2  # each costs a pass over all undecided units, and the deepest do most
+DUAL_STEPS = 12  # further steps gain less than a halving does
+DUAL_PER_SWEEP = 6.0  # dual ascent that costs more than this many sweeps loses to halving
+STALLING_PROGRESS = 0.1  # a round that removes less of the excess counts as a stall
+STALLS_BEFORE_ASCENT = 3  # halving has then shown that it will not do, whatever ascent costs
+NARROWEST = 1e-12  # of an input's size; below it rounding outweighs the width
+
+# ---- Splitting
+
+AGREEMENT = 0.15  # objectives share a split that gains them this much of their best one
+FAR_FROM_CLOSED = 10.0  # times the goal; one halving will not close that, so do several
+MOST_HALVINGS = 3  # at once; after more, the last sweep's advice on where to cut is stale
+DEPTH_WITHOUT_A_BOUND = 10  # what still overflows on so small a box diverges
+
+# ---- Focus and cases
+
+BOXES_PER_FOCUS = 3  # a focused objective takes about this many sweeps of its own
+FEW_BOXES = 16  # plain halving is always cheaper if it needs no more boxes than this
+MOST_ERROR = 4  # times the linear term; past it the cut removes too little of the box
+FIRST_CUT = 0.5  # of the linear term; an aim this far down leaves a small corner
+LATER_CUT = 0.1  # the least step down, so that the number of aims stays small
+GOOD_PROGRESS = 0.3  # a round that does this well is repeated, which is cheaper than a split
+SHARE_FOR_CASES = 0.08  # of the error; a unit with less is not worth doubling the pieces for
+STALLS_BEFORE_HALVING = 3  # ascent has then failed to settle the cases' multipliers
+MULTIPLIER_SCALE = 0.4  # steps this large reach a case's best multiplier within DUAL_STEPS
+FIRST_MULTIPLIER = 0.1  # on that scale; small, so that a useless case does little harm
+
+# ---- Regions
+
+ENUMERATION_VERTICES = 200_000  # larger ones leave the cache, and two halves are then quicker
+VERTICES_TO_OVERRUN = 4  # forecasts are often low by this factor, and a restart wastes all
+NEARLY_CLOSED = 3.0  # times the goal; a few more sweeps will close that
+NEARLY_CLOSED_VERTICES = 10_000  # the enumeration that costs as much as those sweeps
+FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the rounding
+
+# ---- Quadratic constraints
+
+QUADRATIC_START_UP = 2.6  # loading the compiled search takes a second; most runs close sooner
+QUADRATIC_TASK_COST = 0.4  # typical of a few hundred clips
+MOST_CLIPS = 1_500  # the proof factorises a dense matrix of this order
+SPELLS = 3  # of search in one task; then the scheduler may have better use for the time
+MOST_VISITS = 4  # a search that has not converged after these gains more from a halving
+NARROWEST_FOR_QUADRATIC = 1e-6  # of an input's range; linear bounds win on so small a box
+
+# ---- MILPs
+
+MILP_START_UP = 0.4  # loading Pyomo would double the time of a run that is shorter
+UNDECIDED_FOR_EQUAL_SHARE = 80  # with more binaries, a MILP seldom leaves its root in time
+FIRST_NODES = 200  # enough for the small models on which a MILP wins
+NODE_GROWTH = 5  # a retry starts afresh, so the earlier tries must be cheap beside it

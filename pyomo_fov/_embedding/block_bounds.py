@@ -1,0 +1,116 @@
+"""The ranges that a `VerificationBlock` is built from: the best of ours, and the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Enclosure, Interval
+from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._bounds.sweep import propagate_forms
+from pyomo_fov._core.arrays import Array, as_count, as_vector
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.result import was_interrupted
+from pyomo_fov._embedding.all_values import narrow_everything
+from pyomo_fov._graph.graph import Graph
+from pyomo_fov._graph.simulate import simulate
+from pyomo_fov._ledger.verification import Verification
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._verify.by_theory import narrow_by_theory
+from pyomo_fov._verify.verify import default_settings, perform
+
+_SAMPLES = 500
+_ROUNDING = 1e-9  # of the terms of a value, by which it may miss a user's bound
+
+
+@dataclass(frozen=True)
+class Given:
+    """A user's limits on one of the maps of stage `k`; -2 is its state and -1 its residual."""
+
+    field: str
+    k: int
+    which: int
+    limits: Interval
+
+
+def best_enclosure(
+    problem: VerificationProblem, graph: Graph, domain: Domain, deadline: Deadline
+) -> tuple[Enclosure, Array]:
+    """Return ranges that rest on no solver and no stated rate, and points that test them hard."""
+    enclosure = Enclosure.of_box(graph, domain.region.lower, domain.region.upper)
+    propagate(graph, enclosure)
+    points = domain.sample(np.random.default_rng(0), _SAMPLES)
+    if deadline.passed:
+        return enclosure, points
+    narrow_everything(graph, enclosure, deadline.share(0.5))
+
+    settings = default_settings(without=["obbt", "milp"], time_limit=deadline.remaining)
+    own = Deadline(0.9 * deadline.remaining)
+    run = Verification(
+        Recording(problem), graph.iterations, graph, domain, settings, own, None, None
+    )
+    run.enclosure = enclosure
+    if was_interrupted(perform(run, warn_if_infeasible=False)):
+        raise KeyboardInterrupt
+    highest, negated_lowest = np.hsplit(run.ledger.upper_through("theory"), 2)
+    enclosure.residuals.narrow(-negated_lowest, highest)
+    for k in range(graph.iterations):
+        if run.theory is not None and not deadline.passed:
+            narrow_by_theory(run, k)
+    propagate(graph, enclosure)
+    return enclosure, np.hstack([points, run.ledger.witnesses.T])
+
+
+def propagate(graph: Graph, enclosure: Enclosure) -> None:
+    propagate_intervals(graph, enclosure)
+    propagate_forms(graph, enclosure)
+    propagate_intervals(graph, enclosure)
+
+
+def read_bounds(graph: Graph, field: str, bounds: Any) -> Iterator[Given]:
+    """Read a mapping to pairs `(lower, upper)`, or one pair for all iterations and steps."""
+    is_argument = field == "argument_bounds"
+    fixed = -2 if field == "state_bounds" else -1
+    places = {
+        ((k + 1, j) if is_argument else k + 1): (k, j)
+        for k, stage in enumerate(graph.stages)
+        for j in (range(len(stage.layers)) if is_argument else [fixed])
+    }
+    pairs = bounds if isinstance(bounds, Mapping) else dict.fromkeys(places, bounds)
+    for key, pair in pairs.items() if bounds is not None else ():
+        if not is_argument:
+            as_count(key, f"an iteration in {field}", graph.iterations)
+        elif key not in places:
+            raise ProblemError(f"{field}: {key!r} is no (iteration, step) of the block")
+        if not (isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2):
+            raise ProblemError(f"{field} must hold pairs (lower, upper)")
+        k, which = places[key]
+        name, size = f"{field}[{key!r}]", graph.stages[k].maps[which].rows
+        lower, upper = (
+            as_vector(absent if end is None else end, name, size, infinite=True)
+            for end, absent in zip(pair, (-np.inf, np.inf), strict=True)
+        )
+        yield Given(name, k, which, Interval(lower, upper))
+
+
+def refuse_if_broken(graph: Graph, given: list[Given], points: Array) -> None:
+    """Hold the user's limits against the runs from these points."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k, (stage, signals) in enumerate(simulate(graph, points) if given else ()):
+            for each in (each for each in given if each.k == k):
+                affine, limits = stage.maps[each.which], each.limits[:, None]
+                values, room = affine(signals), _ROUNDING * affine.absolute(np.abs(signals))
+                broken = (values > limits.upper + room) | (values < limits.lower - room)
+                for entry, column in np.argwhere(broken)[:1]:
+                    x = points[: graph.parameter_size, column].tolist()
+                    raise ProblemError(
+                        f"{each.field} does not hold for every trajectory: entry {entry} is "
+                        f"{values[entry, column]:.8g} at x = {x}. To leave trajectories out, add "
+                        "a constraint to your model instead"
+                    )

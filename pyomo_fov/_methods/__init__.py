@@ -1,0 +1,1 @@
+"""The bounding methods that branch and bound can call. `catalogue` lists them."""

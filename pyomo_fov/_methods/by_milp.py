@@ -1,0 +1,76 @@
+"""The paper's method for one K, on the whole set: OBBT, hull cuts, and a MILP.
+
+It wins where many inputs reach few units. A MILP that runs out of nodes comes up again with more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_fov._branching import tuning
+from pyomo_fov._branching.costs import solver_cost, solver_work
+from pyomo_fov._branching.method import BoundingMethod, Findings, Knowledge, Shared
+from pyomo_fov._branching.pieces import Piece
+from pyomo_fov._core.arrays import Indices
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import SolverError
+from pyomo_fov._solvers.choice import using
+from pyomo_fov._solvers.isolation import OutOfTime, isolated
+
+
+class ByMilp(BoundingMethod):
+    name, lanes, start_up = "solve", ("earliest",), tuning.MILP_START_UP
+
+    def is_usable(self, shared: Shared) -> bool:
+        return shared.graph.norm != 2 and any(map(shared.settings.uses, ("obbt", "milp")))
+
+    def roots(self, shared: Shared, objectives: Indices) -> list[Indices]:
+        stages = objectives // shared.graph.objective_count
+        return np.split(objectives, 1 + np.flatnonzero(np.diff(stages)))
+
+    def promise(self, shared: Shared) -> float:
+        return min(tuning.UNDECIDED_FOR_EQUAL_SHARE / (1.0 + shared.undecided[-1]), 1.0) ** 2
+
+    def expected_cost(self, shared: Shared, piece: Piece) -> float:
+        k = _stage_of(shared, piece)
+        work = solver_work(shared.undecided[k], _nodes_for(piece))
+        return solver_cost(shared.graph, k, shared.undecided[k], work)
+
+    def bound(self, shared: Shared, knowledge: Knowledge, pieces: Sequence[Piece]) -> Findings:
+        from pyomo_fov._methods.milp_task import solve_stage  # Pyomo is slow to import
+
+        (piece,), deadline = pieces, Deadline(knowledge.seconds)
+        k, nodes = _stage_of(shared, piece), _nodes_for(piece)
+        with using(shared.settings.solvers()) as solvers:  # in a worker it must count for itself
+            try:
+                found = isolated(lambda: solve_stage(shared, knowledge, k, nodes), deadline)
+            except (OutOfTime, SolverError) as error:
+                findings = Findings("interval", tally=solvers.tally)
+                if isinstance(error, SolverError):
+                    findings.warnings, findings.solver_failed = [str(error)], True
+                return findings.settle(piece)
+        findings = Findings(
+            found.rests_on,
+            points=found.points,
+            cost=solver_cost(shared.graph, k, shared.undecided[k], found.work),
+            warnings=found.proof.warnings,
+            solver_failed=found.proof.failed,
+            tally=solvers.tally,
+        )
+        bounds = np.fmin(piece.bounds, found.bounds[piece.objectives % len(found.bounds)])
+        piece = replace(piece, bounds=bounds, stalls=piece.stalls + 1)
+        if found.proof.work < nodes:  # more cannot help a MILP that did not use those that it had
+            return findings.settle(piece)
+        findings.pieces.append(piece)
+        return findings
+
+
+def _stage_of(shared: Shared, piece: Piece) -> int:
+    return int(piece.objectives[0]) // shared.graph.objective_count
+
+
+def _nodes_for(piece: Piece) -> int:
+    return int(tuning.FIRST_NODES * tuning.NODE_GROWTH**piece.stalls)

@@ -1,0 +1,1 @@
+"""How far is an iterate from the true optimum?"""

@@ -1,0 +1,198 @@
+"""The optimum of a family, as a piecewise-affine function of the parameter.
+
+An affine function of `x` is a matrix with a column for each entry of `(1, x)`. Nothing rests on
+finding the right active rows, nor on vertices: a law's error follows from bounds on its residual.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._questions.distance.sensitivity import Sensitivity
+from pyomo_fov._sets.polyhedron import ROW_TOLERANCE, Polyhedron, inequalities
+from pyomo_fov._sets.vertices import Vertices
+
+_LEAST_SLACK = 1e-12
+_FLAT_WEIGHT = 1e-2  # the root of the curvature that a flat variable is lent
+_PROXIMAL_STEPS, _REFINEMENTS = 4, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """`z @ (1, x)` is about optimal wherever `rows @ (1, x) <= 0`.
+
+    Attributes:
+        rows: For each row of `G`, minus its multiplier if it is active, and else its violation.
+        slack: A vertex this near a row counts as on it.
+        exact: `rows` in extended precision, with a bound on their error.
+        defects: Bounds on how far it is off in the cost, the equalities and the active rows.
+    """
+
+    active: tuple[int, ...]
+    z: Array
+    rows: Array
+    slack: Array
+    exact: Linear
+    defects: Array
+
+
+class Optimum:
+    """It finds active rows in the form: minimise `|s|` subject to `G T s <= h(x) - G c(x)`."""
+
+    def __init__(self, sensitivity: Sensitivity, parameters: Polyhedron) -> None:
+        self._sensitivity, self._parameters = sensitivity, parameters
+        self._form, self._sizes, curved = sensitivity.form, sensitivity.sizes, sensitivity.curved
+        form, T = self._form, sensitivity.T
+        of_rows = np.linalg.norm(form.G @ T, axis=1, keepdims=True)
+        of_flat = np.divide(np.abs(form.G), of_rows, out=0 * form.G, where=of_rows > 0).max(
+            axis=0, initial=0
+        )
+        self._lent = np.where(
+            curved, 0.0, (_FLAT_WEIGHT * np.where(of_flat > 0, of_flat, 1.0)) ** 2
+        )
+        self._units = np.hstack([T, np.diag(1 / np.sqrt(self._lent + curved))[:, ~curved]])
+        P, E = form.P + np.diag(self._lent), form.E @ self._units
+        free = self._units @ (
+            linalg.null_space(E / np.linalg.norm(E, axis=1)[:, None], 0)
+            if len(E)
+            else np.eye(len(P))
+        )
+        self._T = free @ np.linalg.inv(np.linalg.cholesky(free.T @ P @ free)).T
+        particular = self._units @ np.linalg.pinv(E, rcond=0.0) @ form.e
+        self._c = particular - self._T @ (self._T.T @ (form.q + P @ particular))
+        self._laws: dict[tuple[int, ...], Law] = {}
+
+    def law_at(self, x: Array) -> Law:
+        """Solve the problem at `x`, and return the law of its active rows."""
+        try:
+            active = tuple(sorted(self._active(np.append(1.0, x))))
+            if active not in self._laws:
+                self._laws[active] = self._law(active)
+        except (np.linalg.LinAlgError, RuntimeError):
+            raise ProblemError(
+                f"the QP is infeasible or too ill-conditioned to solve at x = {x.tolist()}"
+            ) from None
+        return self._laws[active]
+
+    def excess_at(self, law: Law, x: Array) -> Array:
+        """Bound each of a law's rows at one parameter."""
+        point, rows = np.append(1.0, x), law.exact
+        rounding = (len(point) + 2) * np.finfo(rows.matrix.dtype).eps * np.abs(rows.matrix)
+        return (rows.matrix @ point + (rows.error + rounding) @ np.abs(point)).astype(float)
+
+    def error(self, law: Law, excess: Array) -> float:
+        """Bound the distance from a law to the optimum, where its rows are at most `excess`."""
+        form, active, excess = self._form, list(law.active), np.maximum(excess, 0.0)
+        of_cost, of_equalities, of_active = np.split(
+            law.defects, np.cumsum([len(form.P), len(form.E)])
+        )
+        of_cost, of_limits = of_cost + np.abs(form.G[active].T) @ excess[active], excess.copy()
+        of_limits[active] = of_active
+        errors = (part[:, None] for part in (of_cost, of_equalities, of_limits))
+        return float(self._sensitivity(*errors)[0])
+
+    def cells(self, whole: Vertices) -> Iterator[tuple[Law, Vertices, Array]]:
+        """Yield cells that cover the set, each with a law and a bound on each of its rows there.
+
+        A cell gives up the part that its law holds on, and the rest becomes new cells. So no part
+        is missed, whatever the degeneracy (Bemporad, Morari, Dua and Pistikopoulos, 2002).
+        """
+        rng, (A, b), box = (
+            np.random.default_rng(0),
+            inequalities(self._parameters),
+            self._parameters,
+        )
+        given = np.c_[-b - ROW_TOLERANCE * (np.abs(A) @ self._sizes[1:] + np.abs(b)), A]
+        axes = np.eye(box.size)
+        cells = [(whole, np.vstack([given, np.c_[box.lower, -axes], np.c_[-box.upper, axes]]))]
+        while cells:
+            cell, faces = cells.pop()
+            law = self.law_at((rng.dirichlet(np.full(len(cell.points), 8.0)) @ cell.points)[1:])
+            for row, slack in zip(law.rows, law.slack, strict=True):
+                if (cell.points @ row > slack).any():
+                    cells.append((cell.cut(-row, slack), np.vstack([faces, -row])))
+                    cell, faces = cell.cut(row, slack), np.vstack([faces, row])
+            if not len(cell.points):
+                raise ProblemError("the QP is too ill-conditioned for its active rows to be found")
+            off = np.abs(law.exact.matrix - law.rows).astype(float) + law.exact.error
+            yield law, cell, self._largest(law.rows, cell, faces) + off @ self._sizes
+
+    def _largest(self, rows: Array, cell: Vertices, faces: Array) -> Array:
+        """Bound rows on `faces <= 0` by weak duality. The vertices only suggest the multipliers."""
+        box, weights = self._parameters, np.zeros((len(rows), len(faces)))
+        centre, radius = np.append(1.0, (box.upper + box.lower) / 2), (box.upper - box.lower) / 2
+        scale = np.abs(faces) @ self._sizes + 1e-300
+        for i in np.flatnonzero(rows @ centre + np.abs(rows[:, 1:]) @ radius > 0):
+            tight = faces @ cell.points[(cell.points @ rows[i]).argmax()] >= -1e-9 * scale
+            if tight.any():
+                normals = faces[tight, 1:] * radius / scale[tight, None]
+                weights[i, tight] = optimize.nnls(normals.T, rows[i, 1:] * radius)[0] / scale[tight]
+        rest = rows.astype(np.longdouble) - weights.astype(np.longdouble) @ faces
+        ends = np.maximum(rest[:, 1:] * box.lower, rest[:, 1:] * box.upper).sum(axis=1)
+        terms = np.abs(rows) @ self._sizes + weights @ scale
+        rounding = (len(faces) + len(centre) + 2) * np.finfo(np.longdouble).eps * terms
+        return (rest[:, 0] + ends + rounding).astype(float)
+
+    def _law(self, active: tuple[int, ...]) -> Law:
+        form, n, held = self._form, len(self._form.P), list(active)
+        C = np.vstack([form.E, form.G[held]])
+        system = np.block([[form.P, C.T], [C, np.zeros((len(C), len(C)))]])
+        sides = Linear.exact(np.vstack([-form.q, form.e, form.h[held]]).astype(np.longdouble))
+        scale = linalg.block_diag(self._units, np.diag(1 / np.linalg.norm(C @ self._units, axis=1)))
+        inverse = scale @ np.linalg.inv(scale.T @ system @ scale) @ scale.T
+        solution, defect = Linear.exact(0 * sides.matrix), sides
+        for _ in range(1 + _REFINEMENTS):
+            solution = Linear.exact(solution.matrix + inverse @ defect.matrix.astype(float))
+            defect = sides - solution.mapped(system)
+        exact = solution[:n].mapped(form.G) - Linear.exact(form.h.astype(np.longdouble))
+        exact.matrix[held], exact.error[held] = -solution.matrix[len(system) - len(held) :], 0.0
+        terms = np.abs(inverse) @ (np.abs(system) @ np.abs(solution.matrix) + np.abs(sides.matrix))
+        terms = (terms @ self._sizes).astype(float)
+        slack = np.abs(form.G) @ terms[:n] + np.abs(form.h) @ self._sizes
+        slack[held] = terms[len(system) - len(held) :]
+        defects = (np.abs(defect.matrix).astype(float) + defect.error) @ self._sizes
+        z, rows = solution.matrix[:n].astype(float), exact.matrix.astype(float)
+        return Law(active, z, rows, _LEAST_SLACK * slack, exact, defects)
+
+    def rounding(self, law: Law) -> Array:
+        """How far each entry of `law.z @ (1, x)` can be from the law in extended precision."""
+        return (len(self._sizes) + 2) * EPSILON * np.abs(law.z) @ self._sizes
+
+    def _active(self, point: Array) -> list[int]:
+        """Find independent active rows by Lawson and Hanson's least-distance method."""
+        form, T, z = self._form, self._T, np.zeros(len(self._T))
+        for _ in range(_PROXIMAL_STEPS if self._lent.any() else 1):
+            z = self._c @ point + T @ (T.T @ (self._lent * z))
+            G, h, active = form.G @ T, form.h @ point - form.G @ z, []
+            if (h < 0).any():
+                lengths = np.linalg.norm(G, axis=1) + 1e-300
+                system = np.vstack([G.T / lengths, h / lengths / (h / lengths).min()])
+                system /= np.linalg.norm(system, axis=0)
+                weights = optimize.nnls(system, np.eye(len(system))[-1], maxiter=50 * len(h))[0]
+                active = np.flatnonzero(weights).tolist()
+                z = z + T @ np.linalg.lstsq(G[active], h[active])[0]
+        return self._pinned(active, z, point)
+
+    def _pinned(self, active: list[int], z: Array, point: Array) -> list[int]:
+        """Where the flat variables can move at no cost, move them until rows hold them all."""
+        form, flat = self._form, ~self._sensitivity.curved
+        G = form.G[:, flat] * self._units[flat][:, -flat.sum() :].diagonal() if flat.any() else None
+        while (
+            G is not None
+            and (loose := linalg.null_space(np.vstack([G[active], 0 * G[:1]]), 1e-10)).size
+        ):
+            speeds, room = G @ loose[:, 0], form.h @ point - form.G @ z
+            speeds[np.abs(speeds) < 1e-10 * np.abs(G).max(axis=1)] = 0.0
+            if not speeds.any():
+                raise ProblemError("the optimum may not be unique: a variable has no cost or limit")
+            steps = np.divide(room, speeds, out=np.full(len(G), np.inf), where=speeds != 0)
+            active.append(int(np.abs(steps).argmin()))
+            z = z + self._units[:, -flat.sum() :] @ loose[:, 0] * steps[active[-1]]
+        return active

@@ -1,0 +1,174 @@
+"""How far from the optimum a point can be that is the exact optimum of a slightly different QP.
+
+docs/proofs/distance.md derives the bounds.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_fov._algebra.inverses import right_inverse_sizes, whitening
+from pyomo_fov._algebra.linear import Linear
+from pyomo_fov._algebra.squares import QuadraticForm
+from pyomo_fov._algorithms.inputs import Family
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._problems.constraint_forms import width_range
+from pyomo_fov._problems.lasso import Lasso
+from pyomo_fov._problems.one_sided import OneSided
+from pyomo_fov._problems.qp import variable_labels
+from pyomo_fov._sets.polyhedron import Polyhedron
+from pyomo_fov._theory.interior import Interior, interior_of
+
+_PAD = 1 + 1e-6  # for the rounding in sums of positive terms
+
+
+class Sensitivity:
+    """Bounds `|z[i] - optimum[i]|` over the chosen variables. Refuses any that may not be unique.
+
+    Attributes:
+        curved: The variables that the cost or an equality holds. The others are *flat*.
+        T: A whitening of the cost where the equalities hold, with zero rows for flat variables.
+        of_data: The part of the distance that is due to the rounding of a Lasso's `D'D`.
+        rounds_limits: Whether dividing a limit by its row's coefficient can round it.
+        notes: What the bounds so far rest on besides a proof.
+    """
+
+    def __init__(
+        self, family: Family, parameters: Polyhedron, chosen: Indices, deadline: Deadline
+    ) -> None:
+        self._qp = (family.as_qp() if isinstance(family, Lasso) else family).bounds_as_rows()
+        self._parameters, self._chosen, self._deadline = parameters, chosen, deadline
+        self.form = form = OneSided.of(self._qp)
+        self.sizes = np.append(1.0, np.maximum(-parameters.lower, parameters.upper))
+        self.curved: Mask = np.asarray(form.P.any(axis=0) | form.E.any(axis=0))
+        self.T, self.notes = _whitened(form, self.curved), list[str]()
+        shift = right_inverse_sizes(form.E)
+        if shift is None:
+            raise ProblemError("the equalities are nearly dependent, so the optimum is ill-defined")
+        self._shift = shift
+        self._above = {i: self._rows_below(i) for i in chosen.tolist() if not self.curved[i]}
+        self._size = family.D.shape[1] if isinstance(family, Lasso) else len(form.P)
+        self.rounds_limits = not np.isin(np.abs(np.frexp(self._qp.A)[0]), (0, 0.5)).all()
+        self.of_data = self._of_data(family) if isinstance(family, Lasso) else 0.0
+
+    def __call__(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> Array:
+        """Bound the distance for each column of bounds on the errors in `q`, `e` and `h`."""
+        errors = of_cost, of_equalities, of_limits
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            is_linear = self._all_shifts is not None and self.curved.all()
+            apart = (self._by_independence if is_linear else self._by_interior)(*errors)
+            apart = np.fmin(apart, self._by_own_limits(of_limits))
+            for i, rows in self._above.items():
+                slopes = np.abs(self.form.G[rows])
+                moved = slopes[:, self.curved] @ apart[self.curved] + of_limits[rows]
+                apart[i] = (moved / slopes[:, [i]]).max(axis=0)
+                apart[i, of_cost[i] >= self._least_price(i)] = np.inf
+            return np.fmin(_PAD * apart[self._chosen].max(axis=0) + self.of_data, np.inf)
+
+    def of_residual(self, residuals: Array, keeps_to_limits: bool) -> Array:
+        """The same for a KKT residual, which is a subgradient if `z` keeps to its limits."""
+        form, ones = self.form, np.ones(len(residuals))
+        of_cost, of_limits = (
+            np.outer(np.ones(len(form.P)), residuals),
+            np.outer(np.ones(len(form.G)), residuals),
+        )
+        if keeps_to_limits:
+            of_limits = np.outer(EPSILON * np.abs(form.h) @ self.sizes, ones * self.rounds_limits)
+            of_cost[self._size :] = 0.0  # a Lasso is then not run as a larger QP
+        return self(of_cost, np.outer(np.ones(len(form.E)), residuals), of_limits)
+
+    def _by_independence(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> Array:
+        """A shift of `z` undoes that of independent rows, and leaves only the cost off."""
+        rows, place = np.unique(self.form.rows, return_inverse=True)
+        of_rows = np.zeros((len(rows), of_limits.shape[1]))
+        np.maximum.at(of_rows, place, of_limits)
+        shift = self._all_shifts @ np.vstack([of_equalities, of_rows])
+        return shift + self._spread(self._push(of_cost + np.abs(self.form.P) @ shift))
+
+    def _by_interior(self, of_cost: Array, of_equalities: Array, of_limits: Array) -> Array:
+        form, shift = self.form, self._shift @ of_equalities
+        of_cost, of_limits = of_cost + np.abs(form.P) @ shift, of_limits + np.abs(form.G) @ shift
+        square = np.zeros(of_cost.shape[1])
+        needed = of_limits.any(axis=0) | of_cost[~self.curved].any(axis=0)
+        if needed.any() and (interior := self._interior) is not None:
+            widths = (interior.z.upper - interior.z.lower)[~self.curved]
+            square = widths @ of_cost[~self.curved]
+            square += (
+                2 * interior.gap * (of_limits / interior.slacks[:, None]).max(axis=0, initial=0)
+            )
+            needed &= ~interior.covers(of_cost, 0 * of_equalities, of_limits)
+        return shift + self._spread(self._push(of_cost) + np.sqrt(np.where(needed, np.inf, square)))
+
+    def _by_own_limits(self, of_limits: Array) -> Array:
+        """Both points are within a variable's own limits, give or take their errors."""
+        qp, apart = self._qp, np.full((len(self.curved), of_limits.shape[1]), np.inf)
+        widths, error = width_range(qp, self._parameters)[1], of_limits.max(axis=0, initial=0.0)
+        for row in np.flatnonzero((np.count_nonzero(qp.A, axis=1) == 1) & (widths > 0)):
+            if row in self.form.rows:
+                i = np.abs(qp.A[row]).argmax()
+                apart[i] = np.fmin(apart[i], (widths[row] + error) / abs(qp.A[row, i]))
+        return apart
+
+    def _push(self, of_cost: Array) -> Array:
+        return np.linalg.norm(np.abs(self.T.T) @ of_cost, axis=0)
+
+    def _spread(self, lengths: Array) -> Array:
+        reach = np.linalg.norm(self.T, axis=1)[:, None] * lengths
+        return np.where(self.curved[:, None], reach, np.inf)
+
+    @cached_property
+    def _all_shifts(self) -> Array | None:
+        rows = np.append(self.form.equal, np.unique(self.form.rows))
+        may_cross = (width_range(self._qp, self._parameters)[0] < 0).any()
+        return None if may_cross else right_inverse_sizes(self._qp.A[rows])
+
+    @cached_property
+    def _interior(self) -> Interior | None:
+        found = interior_of(self.form, self._parameters, self._deadline.share(0.5))
+        self.notes += found.notes if found else ()
+        return found
+
+    def _rows_below(self, i: int) -> Indices:
+        """A flat variable is unique if its price pushes it against rows with no other flat one."""
+        G = self.form.G
+        pushed = np.sign(self.form.q[i] @ np.append(1.0, self._parameters.lower))
+        rows = np.flatnonzero(G[:, i] * pushed < 0)
+        alone = (np.count_nonzero(G[rows][:, ~self.curved], axis=1) == 1).all()
+        if not (len(rows) and alone and self._least_price(i) > 0):
+            raise ProblemError(
+                f"the optimum may not be unique in {variable_labels(self._qp)[i]!r}, so there is "
+                "no distance to it: the cost is flat in that variable"
+            )
+        return rows
+
+    def _least_price(self, i: int) -> float:
+        price, box = self.form.q[i], self._parameters
+        ends = price[1:] * np.array([box.lower, box.upper])
+        least = max(price[0] + ends.min(axis=0).sum(), -price[0] - ends.max(axis=0).sum())
+        return float(least - (len(price) + 2) * EPSILON * np.abs(price) @ self.sizes)
+
+    def _of_data(self, lasso: Lasso) -> float:
+        """The optimum has `|Dz| <= |x|`."""
+        D, T = np.abs(lasso.D), self.T[: lasso.D.shape[1]]
+        reach = np.linalg.norm(T, axis=1)
+        of_cost = (len(D) + 2) * EPSILON * D.T @ (D @ reach) * np.linalg.norm(self.sizes[1:])
+        return float(2 * reach.max() * np.linalg.norm(np.abs(T.T) @ of_cost))
+
+
+def _whitened(form: OneSided, curved: Mask) -> Array:
+    P, E = form.P[np.ix_(curved, curved)], form.E[:, curved]
+    units = np.sqrt(np.where(P.diagonal() > 0, P.diagonal(), P.diagonal().max(initial=0.0) or 1.0))
+    equalities = Linear.exact(E).scaled(np.divide, np.linalg.norm(E / units, axis=1)[:, None])
+    T = whitening(
+        QuadraticForm.sum([(1, QuadraticForm(P, 0 * P)), (1, QuadraticForm.square(equalities))])
+    )
+    if T is None:
+        raise ProblemError(
+            "the optimum may not be unique, so there is no distance to it: the cost is not "
+            "strictly convex where the equalities hold, or too nearly flat"
+        )
+    return np.eye(len(curved))[:, curved] @ T

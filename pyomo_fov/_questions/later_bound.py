@@ -1,0 +1,97 @@
+"""A bound for an iteration and all that follow it."""
+
+from __future__ import annotations
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pyomo_fov._core.arrays import Array, as_count
+from pyomo_fov._core.deadline import NEVER
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.result import Result
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._rates.loop import NoRate, enclosed
+from pyomo_fov._recording.hashes import has_hash
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._recording.unrolling import unrolled
+from pyomo_fov._theory.averaged import last_resort
+from pyomo_fov._theory.opening import claims_from
+from pyomo_fov._theory.theory import Claim, Theory, best_at, without_stated_rate
+from pyomo_fov._witnesses.precision import with_error_of
+
+ROUNDING_THROUGH = 10_000  # for a step that does not contract, later K are in exact arithmetic
+_MOST_ROWS = 2_000  # of a result that are carried forward; later ones add little
+
+
+def later_bound(problem: VerificationProblem, result: Result, iteration: int) -> float:
+    """Return a bound on the residual at `iteration`, and at every later one.
+
+    It rests on `result`, which must come from `problem`, and on the problem's `rate` if it has
+    one. docs/proofs/rates.md says how far it allows for rounding.
+
+    Raises:
+        ProblemError: No such bound is proved. The message says why.
+    """
+    if not isinstance(problem, VerificationProblem) or not isinstance(result, Result):
+        raise ProblemError("later_bound needs a VerificationProblem and the Result of verifying it")
+    problem = with_error_of(result, problem)
+    iteration = as_count(iteration, "iteration", 2**63)
+    uppers = np.array([c.upper for c in without_stated_rate(result) if c.method != "untraced"])
+    with threadpool_limits(1, user_api="blas"):
+        recording = Recording(problem)
+        if not has_hash(recording, len(uppers), result.problem_hash):
+            raise ProblemError("result is the result of a different problem")
+        domain = domain_of(problem, recording.opening)
+        theory = Theory(recording, domain, np.inf, ROUNDING_THROUGH, None, NEVER)
+        claims = claims_after(theory, uppers)
+        if not theory.contracts:
+            claims += last_resort(theory, NEVER)
+        bound, _ = from_on(claims, uppers, iteration)
+    is_linear = theory.attraction or any(decay.bounds_residual for _, decay in theory.decays)
+    if bound == np.inf or not is_linear:
+        raise NoRate(f"no bound is proved for later iterations: {why_none(theory)}")
+    return bound
+
+
+def claims_after(theory: Theory, uppers: Array) -> list[Claim]:
+    """Return the tails that follow from bounds on the first residuals."""
+    if not theory.has_rate:
+        return []
+    count = max(min(len(uppers), _MOST_ROWS), theory.steady.first + 1)
+    enclosure = enclosed(unrolled(theory.recording, count), theory.domain)
+    known = uppers[: len(enclosure.residuals.lower), None]
+    enclosure.residuals[: len(known)].narrow(-known, known)
+    return claims_from(theory, enclosure)
+
+
+def from_on(claims: list[Claim], uppers: Array, iteration: int) -> tuple[float, Claim | None]:
+    """Bound the residual from a K on, and return the claim that reaches for ever."""
+    best: tuple[float, Claim | None] = np.inf, None
+    for claim in claims:
+        start = max(int(np.max(claim.bound.start)), iteration)
+        bound = claim.bound.from_on(start)
+        if start > iteration + MAX_ITERATIONS:
+            continue
+        if start > iteration and bound < np.inf:
+            between = np.arange(iteration, start)
+            own = np.append(uppers, np.inf)[np.minimum(between, len(uppers) + 1) - 1]
+            bound = max(bound, np.minimum(own, best_at(claims, between.astype(float))[0]).max())
+        if bound < best[0]:
+            best = float(bound), claim
+    return best
+
+
+def why_none(theory: Theory) -> str:
+    """Say why no bound reaches for ever."""
+    if theory.refusal and theory.recording.problem.rate is not None:
+        return theory.refusal
+    if not theory.decays:
+        return theory.reason
+    if not any(decay.bounds_residual for _, decay in theory.decays):
+        return "the residual is not a linear function of the change in the state"
+    if theory.contracts or theory.textbook or theory.stated:
+        cause = "rounding" if theory.recording.error is None else "the errors"
+        return f"{cause} could outgrow the rate"
+    return "the step does not contract, and the problem has no rate= to say that it cannot expand"

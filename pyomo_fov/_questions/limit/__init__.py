@@ -1,0 +1,1 @@
+"""How many iterations does it take to meet a tolerance?"""

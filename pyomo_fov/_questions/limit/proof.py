@@ -1,0 +1,208 @@
+"""Prove from a rate that some K meets a tolerance, and then that an earlier one does."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.outlook import Outlook
+from pyomo_fov._core.result import rounded
+from pyomo_fov._ledger.ledger import GROUNDS
+from pyomo_fov._ledger.long_table import Rows
+from pyomo_fov._questions.inquiry import Inquiry
+from pyomo_fov._questions.later_bound import from_on, why_none
+from pyomo_fov._questions.limit.answer import IterationLimit
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._theory.averaged import last_resort
+from pyomo_fov._theory.opening import opening_claims, quadratic_claims
+from pyomo_fov._theory.tails import Level
+from pyomo_fov._theory.theory import USER_RATE_NOTE, Claim, Theory, best_at, lowest_level
+from pyomo_fov._tubes.cover import Pieces
+from pyomo_fov._tubes.tube import Goal, Tube
+
+_AIMS = (4, 2, 1)  # times the needed K: a piece that is proved within the aim rests for now
+_TUBE, _LONGEST_TUBE = 1.3, 4_000  # times the needed K, and iterations
+_PROMISING_SHARE = 0.02  # of the set, proved within the first aim
+_WORTH_SHORTENING = 2  # times the needed K
+_CURVE_POINTS = 120
+
+
+class Proof:
+    """Keeps the claims about later K in `rows`.
+
+    Attributes:
+        given: The last K that the user asked about, if any.
+    """
+
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        recording: Recording,
+        domain: Domain,
+        rows: Rows,
+        tolerance: float,
+        given: int | None,
+        report: Callable[[], None],
+    ) -> None:
+        self.inquiry, self.recording, self.domain, self.rows = inquiry, recording, domain, rows
+        self.tolerance, self.given, self.report = tolerance, given, report
+        self.theory: Theory | None = None
+        self.pieces: Pieces | None = None
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.statistics: dict[str, float] = {}
+        self._claims: dict[str, list[Claim]] = {}
+        self._aim, self._is_hopeless, self._uses = 0, False, inquiry.settings.uses
+
+    @property
+    def last(self) -> float:
+        return min(self.given or MAX_ITERATIONS, self.recording.length)
+
+    @property
+    def needed(self) -> int:
+        lower = self.rows.lower(max(len(self.rows.reached), len(self.rows.known)))
+        return int(np.append(lower <= self.tolerance, True).argmax()) + 1
+
+    @property
+    def proved(self) -> float:
+        met = (c.iteration for c in self.rows.known if c.upper <= self.tolerance)
+        first = min(next(met, math.inf), self.by_tail)
+        return first if first <= (self.given or math.inf) else math.inf
+
+    @property
+    def by_tail(self) -> float:
+        """The first K that a claim alone proves."""
+        return self._best_claim()[0]
+
+    @property
+    def lowest_level(self) -> float:
+        """The bound that the claims come down to in the end."""
+        return lowest_level(self.rows.claims)
+
+    def keep(self, source: str, claims: list[Claim], add: bool = False) -> None:
+        """Replace the claims from a source, or add to them."""
+        self._claims[source] = self._claims.get(source, []) * add + claims
+        self.rows.claims = [claim for claims in self._claims.values() for claim in claims]
+        self.report()
+
+    def take_over(self, earlier: IterationLimit) -> None:
+        """Keep what an earlier answer proved past its brackets."""
+        if (start := earlier.stays_met_from) and USER_RATE_NOTE not in earlier.result.notes:
+            methods = [c.method for c in earlier.result if c.method in GROUNDS]
+            method = max([*methods, "theory"], key=GROUNDS.index)
+            level = Level(start, math.inf if earlier.for_ever else start, self.tolerance)
+            self.keep("earlier", [Claim(level, method)])
+
+    def open(self, deadline: Deadline) -> None:
+        """Get some proof, from the rate on the whole set."""
+        if not self._uses("theory"):
+            return
+        span, through = np.inf, MAX_ITERATIONS
+        if self.recording.steady_from is None and self.given is not None:
+            span = through = self.given
+        arguments = self.recording, self.domain, span, through, self.tolerance
+        self.theory = Theory(*arguments, deadline.share(0.8))
+        self.keep("opening", opening_claims(self.theory, deadline))
+
+    def fall_back(self, deadline: Deadline) -> None:
+        if self.theory and self.proved == math.inf and self.given is None:
+            self.keep("last resort", last_resort(self.theory, deadline))
+
+    def can_split(self) -> bool:
+        decay = self.theory.derived if self.theory else None
+        wanted = self.needed < min(self.proved, self.last + 1) and self._uses("splitting")
+        return bool(wanted and decay and decay.bounds_residual and not self._is_hopeless)
+
+    def splitting_pays(self) -> bool:
+        """Say whether the pieces are on their way to the first aim, though the worst is not."""
+        if self.pieces is None or self._aim or self._is_hopeless:
+            return False
+        return self.pieces.share_within(self._goal.enough) > _PROMISING_SHARE
+
+    def split(self, deadline: Deadline) -> None:
+        """Give pieces of the set tails of their own."""
+        decay = self.theory.derived if self.theory else None
+        assert decay is not None
+        self.pieces = self.pieces or self._new_pieces(deadline)
+        pieces = self.pieces
+
+        def stop() -> bool:
+            while self._aim + 1 < len(_AIMS) and pieces.worst <= self._goal.enough:
+                self._aim += 1
+            pieces.goal, self.statistics["pieces_with_a_tail"] = self._goal, pieces.examined
+            self.keep("pieces", [Claim(pieces.tails, exact=decay.loop.steady.exact)])
+            useful = min(pieces.goal.enough, 0.8 * self.proved)
+            self._is_hopeless = pieces.is_hopeless(useful) and pieces.is_stalled
+            return self._is_hopeless
+
+        if not stop():
+            pieces.refine(self.inquiry.settings.workers, self.inquiry.executor, deadline, stop)
+        self._is_hopeless |= not deadline.passed
+
+    def can_shorten(self) -> bool:
+        wanted = self.proved > _WORTH_SHORTENING * self.needed and self.needed <= self.last
+        ready = self.theory and self.theory.contracts and "quadratic" not in self._claims
+        by_pieces = self._aim > 0 or self.splitting_pays()
+        return bool(wanted and ready and self._uses("quadratic") and not by_pieces)
+
+    def shorten(self, deadline: Deadline) -> None:
+        """Start the whole set's tail later, from a shorter move."""
+        assert self.theory is not None
+        threads = 1 if self.inquiry.executor else self.inquiry.settings.workers
+        with threadpool_limits(threads, "blas"):
+            claims = quadratic_claims(self.theory, deadline)
+        self.keep("quadratic", claims)
+
+    def outlook(self, count: int) -> tuple[Outlook, list[str]]:
+        """Return what is proved past the first K, and the notes that go with it."""
+        claims, upper, (first, claim) = self.rows.claims, self.rows.upper(count), self._best_claim()
+        beyond = int(first) if count < first == self.proved < math.inf else None
+        notes, bound = [*claim.notes] if claim and beyond else [], math.inf
+        if beyond or upper[-1] <= self.tolerance:
+            bound, claim = from_on(claims, upper, beyond or count + 1)
+            if claim is not None and not beyond:
+                notes += [f"Past K={count} the residual is at most {rounded(bound, up=True)}."]
+                notes += claim.notes
+            elif claim is None and self.theory:
+                notes += [f"Nothing is proved for all later K: {why_none(self.theory)}."]
+        later = np.unique(np.geomspace(count + 1, 2 * (beyond or count), _CURVE_POINTS).round())
+        curve = np.c_[later, best_at(claims, later)[0]]
+        points = tuple(map(tuple, curve[np.isfinite(curve[:, 1])].tolist()))
+        return Outlook(beyond=beyond, for_ever=bound <= self.tolerance, curve=points), notes
+
+    @property
+    def caveats(self) -> list[str]:
+        """What the proved K may rest on."""
+        claim = self._best_claim()[1]
+        own = [note for note in self.notes if note not in self.recording.notes]
+        return own + (claim.notes if claim else [])
+
+    def _new_pieces(self, deadline: Deadline) -> Pieces:
+        assert self.theory is not None
+        assert self.theory.derived is not None
+        return Pieces(Tube(self.theory.derived.contraction), self.domain, self._goal, deadline)
+
+    @property
+    def _tube_length(self) -> float:
+        return min(8 + _TUBE * self.needed, _LONGEST_TUBE, self.last)
+
+    @property
+    def _goal(self) -> Goal:
+        assert self.theory is not None
+        enough = _AIMS[self._aim] * self.needed
+        return Goal(self.tolerance, None, enough, int(self._tube_length), self.theory.through)
+
+    def _best_claim(self) -> tuple[float, Claim | None]:
+        """Return the claim that proves the earliest K, among those that no run contradicts."""
+        lower = self.rows.lower(max(len(self.rows.reached), len(self.rows.known)))
+        options = [(claim.bound.meets(self.tolerance), claim) for claim in self.rows.claims]
+        for first, claim in sorted(options, key=lambda option: option[0]):
+            if first < math.inf and self.rows.is_sound(claim, lower):
+                return first, claim
+        return math.inf, None

@@ -1,0 +1,281 @@
+"""Find the needed, the likely and the proved K, and then bring needed and proved together."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_count
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.result import Certificate, Result, Status, traced_count
+from pyomo_fov._ledger.long_table import Rows
+from pyomo_fov._ledger.reached import run_out
+from pyomo_fov._ledger.verification import pause_after, versions
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._questions.inquiry import Inquiry
+from pyomo_fov._questions.limit.advice import dependent_limits, provable_setting, shortfall
+from pyomo_fov._questions.limit.answer import USEFUL, IterationLimit, answer_of
+from pyomo_fov._questions.limit.proof import Proof
+from pyomo_fov._questions.limit.statistical import LikelySearch, Statistical
+from pyomo_fov._questions.limit.turns import Turns, Way
+from pyomo_fov._questions.limit.unrolling import Unrolling
+from pyomo_fov._recording.agreement import confirm_replay
+from pyomo_fov._recording.hashes import problem_hash
+from pyomo_fov._recording.inexact import error_settings
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._regions.rounding import Gauge
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._verify.resuming import certificates_to_resume, notes_to_resume
+from pyomo_fov._witnesses.doubts import (
+    overflow_at,
+    overflow_note,
+    settling_remarks,
+    without_narrow_misses,
+)
+from pyomo_fov._witnesses.precision import settling_level
+from pyomo_fov._witnesses.slowest import FIRST_HORIZON, SlowestSearch
+from pyomo_fov._workers.pool import Pool
+
+_LAST_IF_VARYING = 10_000  # each of its iterations has to be recorded
+_MOST_ROWS = 20_000  # a proved K beyond this gets no bracket for each K before it
+_FIRST_ROUNDS = 3
+_WORTH_ADVICE = 5  # times the needed K
+_SECONDS_TO_CONFIRM = 0.2
+
+
+class LimitSearch:
+    """Call `open`, `sample` and `improve`, in that order. `answer` is valid at any time."""
+
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        pool: Pool,
+        problem: VerificationProblem,
+        tolerance: float,
+        iterations: int | None,
+        statistical: Statistical,
+    ) -> None:
+        self._inquiry, self._pool, self._problem = inquiry, pool, problem
+        self._tolerance, self._is_own_limit = tolerance, iterations is None
+        given = problem.iterations if iterations is None else iterations
+        self._given = None if given is None else as_count(given, "iterations", MAX_ITERATIONS)
+        self._recording, self.domain, self._rows = recording, domain, rows = self._new_runs()
+        varies, seed = recording.steady_from is None, inquiry.settings.seed
+        self._last = last = self._given or (_LAST_IF_VARYING if varies else MAX_ITERATIONS)
+        self._slowest = SlowestSearch(recording, domain, rows.reached, tolerance, last, seed)
+        self._likely = LikelySearch(statistical, recording, domain, tolerance, last, seed)
+        self._proof, self._unrolling = self._new_proof()
+        self._turns = Turns(self._ways(), lambda: (self.needed, self.proved))
+        self.on_progress, self._settles_at = inquiry.on_progress, 0.0
+        self._advice: tuple[float, int] | None = None
+        self._next_report = Deadline(0)
+
+    @property
+    def needed(self) -> int:
+        return self._proof.needed
+
+    @property
+    def proved(self) -> float:
+        return self._proof.proved
+
+    @property
+    def gauge(self) -> Gauge | None:
+        return self._proof.theory.gauge if self._proof.theory else None
+
+    def give_up_past(self, needed: float) -> None:
+        """Stop once more than this many iterations are known to be needed."""
+        self._slowest.last = int(min(self._last, needed))
+
+    @property
+    def gave_up(self) -> bool:
+        return self._slowest.last < min(self.needed, self._last)
+
+    def take_over(self, earlier: Result) -> None:
+        if not isinstance(earlier, Result):
+            raise ProblemError(f"resume must be a Result, not a {type(earlier).__name__}")
+        known = self._to_resume(earlier)
+        self._rows.merge(known)
+        self._proof.notes += notes_to_resume(earlier)
+        if earlier.settings.get("tolerance") == self._tolerance:
+            self._proof.take_over(answer_of(earlier))
+            self._likely.take_over(answer_of(earlier).likely)
+        # The search goes on from the slowest runs, so it must see them.
+        if late := known[max(self.needed - 3, 0) : self.needed]:
+            points = np.array([self._point_of(witness) for witness in late]).T
+            self.run_on(points, late[-1].iteration, self._inquiry.deadline.share(0.1))
+
+    def open(self, deadline: Deadline) -> None:
+        """Find a needed K, which takes no matrices, and then a proved one."""
+        point = self.domain.sample(np.random.default_rng(0), 1)[:, 0]
+        confirm_replay(self._recording, point, min(FIRST_HORIZON, self._last), deadline.share(0.1))
+        if self.can_search():
+            self.search(deadline.share(0.4), _FIRST_ROUNDS)
+        if not self.gave_up:
+            self._proof.open(deadline.share(0.4))
+            self._unrolling.glance(deadline.share(0.4))
+            self._proof.fall_back(deadline)
+        if self._recording.error is not None and self.needed <= self._last:
+            runs = self._recording, self.domain, self.needed
+            self._settles_at = settling_level(*runs, self._inquiry.deadline.share(0.2))
+        self._report()
+
+    def sample(self, deadline: Deadline) -> None:
+        self._likely.run(self._pool, self._rows.reached, deadline, self._report)
+
+    def advise(self, deadline: Deadline) -> None:
+        """Look for a setting with a far better proof, if this one's is poor."""
+        theory = self._proof.theory  # whether the step contracts depends on the rows, not on rho
+        if self.proved > _WORTH_ADVICE * self.needed and theory and theory.contracts:
+            self._advice = provable_setting(self._problem, self._tolerance, deadline)
+
+    def improve(self, deadline: Deadline) -> bool:
+        """Give each way of working a turn. Say whether any is left to try."""
+        if self._settles_at > self._tolerance:
+            return False
+        self._turns.take_round(deadline)
+        # This is all or nothing, so it waits until the cheaper ways have shown what they can do.
+        if self._turns.rounds > 1 and self._proof.can_shorten() and not deadline.passed:
+            self._proof.shorten(deadline.share(0.65))
+        return not deadline.passed and self.has_ways_left
+
+    @property
+    def has_ways_left(self) -> bool:
+        is_hopeless = self._settles_at > self._tolerance
+        return not is_hopeless and (self._turns.any_wanted or self._proof.can_shorten())
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._proof.warnings + self._inquiry.warnings
+
+    def so_far(self) -> IterationLimit:
+        return answer_of(self._result(final=False))
+
+    def answer(self) -> IterationLimit:
+        reached, inquiry = self._rows.reached, self._inquiry
+        with inquiry.interruptible():
+            if 0 < len(reached) < self._count and not inquiry.over:
+                self.run_on(reached.best_points(3), self._count, inquiry.deadline)
+            if len(reached) >= self.needed > 1 and not inquiry.interrupted:
+                slowest, soon = reached.witnesses[self.needed - 2], Deadline(_SECONDS_TO_CONFIRM)
+                confirm_replay(self._recording, slowest, self.needed - 1, soon)
+        return answer_of(self._result(final=True))
+
+    def _new_runs(self) -> tuple[Recording, Domain, Rows]:
+        inquiry, recording = self._inquiry, Recording(self._problem, self._given is None)
+        domain = domain_of(self._problem, recording.opening, inquiry.deadline)
+        return recording, domain, Rows(recording.opening, domain.centre, inquiry.gap, inquiry.warn)
+
+    def _new_proof(self) -> tuple[Proof, Any]:
+        """Return the proof, and what decides single K for it."""
+        runs = self._recording, self.domain, self._rows
+        proof = Proof(self._inquiry, *runs, self._tolerance, self._given, self._report)
+        return proof, Unrolling(proof)
+
+    def _ways(self) -> list[Way]:
+        return [
+            Way(self._proof.can_split, self._proof.split, self._proof.splitting_pays),
+            Way(self._unrolling.is_wanted, self._unrolling.work),
+            Way(self.can_search, self.search),
+        ]
+
+    def _to_resume(self, earlier: Result) -> list[Certificate]:
+        return certificates_to_resume(self._recording, earlier, self._given or math.inf)
+
+    def _point_of(self, witness: Certificate) -> Array:
+        return self._recording.opening.join(witness.x, witness.start)
+
+    def _hash(self, count: int) -> str:
+        return problem_hash(self._recording, count)
+
+    def can_search(self) -> bool:
+        wanted = self.needed < min(self.proved, self._last + 1) and not self._slowest.is_spent
+        return wanted and self._inquiry.settings.uses("witness_search")
+
+    def search(self, deadline: Deadline, rounds: float = math.inf) -> None:
+        def stop() -> bool:
+            self._report()
+            return self._slowest.rounds >= rounds or not self.can_search()
+
+        self._slowest.run(self._pool, deadline, stop)
+
+    def run_on(self, points: Array, count: int, deadline: Deadline) -> None:
+        script = self._recording.script(count, deadline.share(0.5))
+        self._rows.reached.add(run_out(script, points, count, deadline=deadline))
+
+    def _report(self) -> None:
+        if self.on_progress is not None and self._next_report.passed:
+            clock = Deadline()
+            self.on_progress(self._result(final=False))
+            self._next_report = pause_after(clock)
+
+    @property
+    def _count(self) -> int:
+        """How many K get a bracket."""
+        if self._given is not None and not self._inquiry.interrupted:
+            return self._given
+        proved = [k for k in (self.proved, self._proof.by_tail) if k <= _MOST_ROWS]
+        wanted = min(max([self.needed, *proved]), self._last, self._recording.length)
+        return int(max(wanted, len(self._rows.known)))
+
+    def _result(self, final: bool) -> Result:
+        inquiry, tolerance, count = self._inquiry, self._tolerance, self._count
+        reason: Status = "time_limit" if final and inquiry.deadline.passed else "open"
+
+        def statuses(lower: Array, upper: Array) -> list[Status]:
+            undecided = (lower <= tolerance) & (tolerance < upper)
+            return [reason if each else "open" for each in undecided]
+
+        certificates, notes = self._rows.certificates(count, inquiry.deadline.elapsed, statuses)
+        statistics = {"search_rounds": self._slowest.rounds, **self._proof.statistics}
+        if final and not inquiry.interrupted:
+            certificates = without_narrow_misses(self._recording.problem, certificates, tolerance)
+            if overflow := overflow_at(self._recording.problem, certificates[: self.needed]):
+                statistics["overflow_at"] = overflow
+        outlook, later_notes = self._proof.outlook(count)
+        notes = [*self._recording.notes, *self._proof.notes, *notes, *later_notes]
+        remarks = tuple(self._remarks()) if final else ()
+        if "overflow_at" in statistics:
+            remarks = (overflow_note(int(statistics["overflow_at"])),)
+        names = self._problem.parameter_names
+        result = Result(
+            certificates=tuple(certificates),
+            settings=inquiry.settings.plain() | error_settings(self._recording.error),
+            problem_hash=self._hash(traced_count(certificates)),
+            seconds=0.0,
+            versions=versions(inquiry.settings.solver, inquiry.settings.lp_solver),
+            parameter_names=None if names is None else tuple(names),
+            notes=tuple(dict.fromkeys(notes)),
+            warnings=tuple(self.warnings),
+            statistics=statistics,
+            _outlook=replace(outlook, likely=self._likely.likely, remarks=remarks),
+        )
+        return inquiry.stamped(result, tolerance=tolerance)
+
+    def _remarks(self) -> list[str]:
+        remarks, needed, proved = self._likely.remarks(), self.needed, self.proved
+        if self._given is not None and proved > self._given:
+            whose = "the problem's own" if self._is_own_limit else "the given"
+            remarks.append(
+                f"The search stopped at K={self._given}, which is {whose} `iterations`. Raise "
+                "that, or leave it out, to look further."
+            )
+        if self._recording.error is not None and proved == math.inf:
+            levels = self._settles_at, self._proof.lowest_level
+            if said := settling_remarks(self._tolerance, *levels):
+                return remarks + said
+        if proved > _WORTH_ADVICE * needed and needed <= self._last:
+            remarks += shortfall(self._proof.theory, self._proof.pieces, needed)
+            if proved > USEFUL * needed and len(self._rows.reached):
+                remarks += dependent_limits(self._recording, self._rows.reached, needed)
+            if self._advice and 2 * self._advice[1] < proved:
+                remarks.append(
+                    f"With rho={self._advice[0]:g}, K={self._advice[1]} is proved at once, though "
+                    "the runs may be slower. `tune` with a tolerance compares values."
+                )
+        return remarks

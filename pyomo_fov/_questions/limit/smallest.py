@@ -1,0 +1,64 @@
+"""How many iterations does it take to meet a tolerance?"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo_fov._core.arrays import as_number
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.result import Result
+from pyomo_fov._questions.inquiry import Inquiry, on_chosen_solvers
+from pyomo_fov._questions.limit.answer import IterationLimit
+from pyomo_fov._questions.limit.statistical import Statistical
+from pyomo_fov._questions.warm.search import search_for, with_drift
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._verify.verify import one_thread
+from pyomo_fov._witnesses.precision import with_error
+
+
+@on_chosen_solvers
+def smallest_iterations(
+    problem: VerificationProblem,
+    tolerance: float,
+    iterations: int | None = None,
+    *,
+    risk: float = 0.001,
+    confidence: float = 0.999,
+    samples: Any = None,
+    drift: Any = None,
+    shift: Any = None,
+    error: Any = None,
+    resume: IterationLimit | Result | None = None,
+    **options: Any,
+) -> IterationLimit:
+    """Find how many iterations are needed, likely to be enough, and proved to be enough.
+
+    Args:
+        iterations: The last K to examine. The default is the problem's own, if it has one.
+        risk, confidence: Of the likely K.
+        samples: Logged parameters for the likely K, one to a row, or `"uniform"`. The default is
+            the log that the set was drawn around, if it was, and else uniform samples.
+        drift: The set of moves of the parameter between solves. The answer is then for a solve
+            that starts from where the last one ended, within the tolerance.
+        shift: An affine function of the state, applied between solves, or `"stages"`.
+        resume: An earlier answer or result for the same problem, which is trusted and kept.
+        error, options: As for `verify`. `time_limit` covers the whole call.
+    """
+    inquiry = Inquiry("smallest_iterations", options)
+    if not isinstance(problem, VerificationProblem):
+        raise ProblemError("smallest_iterations needs a VerificationProblem")
+    tolerance = as_number(tolerance, "tolerance")
+    statistical = Statistical.checked(risk, confidence, samples)
+    problem = with_error(with_drift(problem, drift, shift), error)
+    with one_thread(), inquiry.pool() as pool:
+        search = search_for(inquiry, pool, problem, tolerance, iterations, statistical)
+        if resume is not None:
+            search.take_over(resume.result if isinstance(resume, IterationLimit) else resume)
+        with inquiry.interruptible():
+            search.open(inquiry.deadline.share(0.4))
+            search.sample(inquiry.deadline.share(0.45))
+            search.advise(inquiry.deadline.share(0.08))
+            while search.improve(inquiry.deadline):
+                pass
+            search.sample(inquiry.deadline)
+        return search.answer()

@@ -1,0 +1,131 @@
+"""The likely K as the user asks for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array, as_array, as_number
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.outlook import Likely
+from pyomo_fov._ledger.reached import Reached
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._sets.polyhedron import ROW_TOLERANCE, Polyhedron, inequalities
+from pyomo_fov._witnesses.likely import Sampling
+from pyomo_fov._workers.pool import Pool
+
+
+@dataclass(frozen=True, eq=False)
+class Statistical:
+    """What the user asks of the likely K."""
+
+    risk: float
+    confidence: float
+    samples: Any
+
+    @classmethod
+    def checked(cls, risk: float, confidence: float, samples: Any) -> Statistical:
+        values = {
+            "risk": as_number(risk, "risk"),
+            "confidence": as_number(confidence, "confidence"),
+        }
+        for name, value in values.items():
+            if not 0 < value < 1:
+                raise ProblemError(f"{name} must lie between 0 and 1, not {value}")
+        if isinstance(samples, str) and samples != "uniform":
+            raise ProblemError(
+                f'samples must be a table of parameters or "uniform", not {samples!r}'
+            )
+        return cls(**values, samples=samples)
+
+    def log(self, parameters: Polyhedron) -> tuple[Array | None, int]:
+        """Return the logged parameters in the set as columns, and how many lie outside it."""
+        given = parameters._log if self.samples is None else self.samples
+        if given is None or isinstance(given, str):
+            return None, 0
+        rows = as_array(given, "samples")
+        rows = rows[:, None] if rows.ndim == 1 and parameters.size == 1 else rows
+        if rows.ndim != 2 or rows.shape[1] != parameters.size:
+            raise ProblemError(
+                f"samples needs {parameters.size} entries in each row, but has shape {rows.shape}"
+            )
+        A, b = inequalities(parameters)
+        slack = ROW_TOLERANCE / 2 * (np.abs(rows) @ np.abs(A).T + np.abs(b))
+        inside = ((parameters.lower <= rows) & (rows <= parameters.upper)).all(axis=1)
+        inside &= (rows @ A.T <= b + slack).all(axis=1)
+        if not inside.any():
+            raise ProblemError("none of the samples lies in the set of parameters")
+        return rows[inside].T, int((~inside).sum())
+
+
+class LikelySearch:
+    """The sampling for one problem, and what is to be said about it."""
+
+    def __init__(
+        self,
+        asked: Statistical,
+        recording: Recording,
+        domain: Domain,
+        tolerance: float,
+        last: int,
+        seed: int,
+    ) -> None:
+        log, self._left_out = asked.log(recording.problem.parameters)
+        if log is not None and recording.script(1).first_states is not None:
+            log = _with_moves(log, domain, seed)
+        self._asked, self._is_logged = asked, log is not None
+        wanted = {"risk": asked.risk, "confidence": asked.confidence}
+        self._sampling = Sampling(recording, domain, tolerance, last, **wanted, seed=seed, log=log)
+        self._earlier: Likely | None = None
+
+    @property
+    def likely(self) -> Likely | None:
+        return self._sampling.likely or self._earlier
+
+    def take_over(self, earlier: Likely | None) -> None:
+        """Keep a statement at the same confidence. One from a log is not kept: logs change."""
+        if (
+            earlier
+            and earlier.confidence == self._asked.confidence
+            and not (earlier.logged or self._is_logged)
+        ):
+            self._earlier = earlier
+
+    def run(
+        self, pool: Pool, reached: Reached, deadline: Deadline, report: Callable[[], None]
+    ) -> None:
+        is_earned = self._earlier is not None and self._earlier.risk <= self._asked.risk
+        if not (is_earned or deadline.passed):
+            self._sampling.run(pool, reached, deadline, report)
+
+    def remarks(self) -> list[str]:
+        remarks, likely, failure = [], self.likely, self._sampling.failure
+        if failure:
+            remarks.append(f"The samples gave no {'better ' * bool(likely)}likely K: {failure}.")
+        elif likely and likely.risk > self._asked.risk:
+            cause = "the time was too short"
+            if self._sampling.done:
+                cause = "the log is too short" if likely.logged else "it takes too many samples"
+            remarks.append(f"A risk of {self._asked.risk:g} was not earned, as {cause}.")
+        if self._left_out:
+            remarks.append(
+                f"{self._left_out:,} logged samples lie outside the set, and are left out."
+            )
+        return remarks
+
+
+def _with_moves(log: Array, pairs: Domain, seed: int) -> Array:
+    """Give each logged parameter a uniform move, and keep those that it leads to from the set."""
+    rng, moves = np.random.default_rng([seed, 4]), np.zeros((len(log), 0))
+    while moves.shape[1] < log.shape[1] and (drawn := pairs.uniform(rng, log.shape[1])).size:
+        moves = np.hstack([moves, drawn[len(log) :]])
+    points = np.vstack([log[:, : moves.shape[1]], moves[:, : log.shape[1]]])
+    inside = (pairs.retract(points) == points).all(axis=0)
+    if not inside.any():
+        raise ProblemError('drift leads to none of the samples; try samples="uniform"')
+    return points[:, inside]

@@ -1,0 +1,1 @@
+"""When does OSQP stop, and under which of its settings does a certificate hold?"""

@@ -1,0 +1,158 @@
+"""How many iterations does each solve need, if it starts from where the last one ended?"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.result import EDITED, Certificate, Result, traced_count
+from pyomo_fov._ledger.long_table import Rows
+from pyomo_fov._questions.inquiry import Inquiry
+from pyomo_fov._questions.limit.answer import outlook_of
+from pyomo_fov._questions.limit.search import LimitSearch
+from pyomo_fov._questions.limit.statistical import Statistical
+from pyomo_fov._questions.limit.turns import Way
+from pyomo_fov._questions.warm.proof import WarmProof
+from pyomo_fov._questions.warm.unrolling import WarmUnrolling
+from pyomo_fov._recording.hashes import has_hash, problem_hash
+from pyomo_fov._recording.problem import VerificationProblem, changed
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._theory.theory import USER_RATE_NOTE, without_stated_rate
+from pyomo_fov._tracking.drift import pairs_of
+from pyomo_fov._tracking.handover import Handover
+from pyomo_fov._tracking.warm_runs import WarmRecording, WarmRows
+from pyomo_fov._workers.pool import Pool
+
+
+def with_drift(problem: VerificationProblem, drift: Any, shift: Any) -> VerificationProblem:
+    """Return the problem with these in place of its own, except for one that is None."""
+    given = {
+        name: value for name, value in (("drift", drift), ("shift", shift)) if value is not None
+    }
+    return changed(problem, **given) if given else problem
+
+
+def search_for(
+    inquiry: Inquiry,
+    pool: Pool,
+    problem: VerificationProblem,
+    tolerance: float,
+    iterations: int | None,
+    statistical: Statistical,
+) -> LimitSearch:
+    """Return the search for warm solves if the problem has a drift, and else for a cold one."""
+    if problem.drift is None and problem.shift is not None:
+        raise ProblemError("shift moves the state between solves, so it needs a drift")
+    kind = LimitSearch if problem.drift is None else TrackingSearch
+    return kind(inquiry, pool, problem, tolerance, iterations, statistical)
+
+
+def is_for(result: Result, handover: Handover, cold: Recording) -> bool:
+    """Say whether a result is for this problem, tolerance, drift and shift."""
+    prefix, _, claimed = result.problem_hash.rpartition("-")
+    return prefix == handover.hash_prefix and has_hash(cold, traced_count(result), claimed)
+
+
+class TrackingSearch(LimitSearch):
+    """The search for the warm solves. That for the first, cold solve takes turns with it."""
+
+    _proof: WarmProof
+    _recording: WarmRecording
+
+    def __init__(
+        self,
+        inquiry: Inquiry,
+        pool: Pool,
+        problem: VerificationProblem,
+        tolerance: float,
+        iterations: int | None,
+        statistical: Statistical,
+    ) -> None:
+        self._handover, first = Handover.of(problem, tolerance), changed(problem, iterations=None)
+        self._cold = LimitSearch(inquiry, pool, first, tolerance, None, statistical)
+        self._cold.on_progress = None
+        self._cold_is_done, self._cold_gained, self._earlier_cold = False, False, math.inf
+        super().__init__(inquiry, pool, problem, tolerance, iterations, statistical)
+
+    def open(self, deadline: Deadline) -> None:
+        self._cold.open(deadline.share(0.55))
+        self._recording.allow_for(self._cold.needed, self._cold._last, deadline.share(0.2))
+        super().open(deadline)
+
+    def advise(self, deadline: Deadline) -> None:
+        """A rho that is good for a cold proof says little about a warm one."""
+
+    def _new_runs(self) -> tuple[Recording, Domain, Rows]:
+        cold, inquiry = self._cold._proof, self._inquiry
+        pairs = pairs_of(self._problem.parameters, self._handover.drift, inquiry.deadline)
+        recording = WarmRecording(self._handover, cold.recording, cold.domain, pairs)
+        return recording, pairs, WarmRows(recording, pairs.centre, inquiry.gap, inquiry.warn)
+
+    def _new_proof(self) -> tuple[WarmProof, WarmUnrolling]:
+        runs = self._recording, self.domain, self._rows
+        proof = WarmProof(self._cold._proof, self._handover, *runs, self._given, self._report)
+        self._unrolled = WarmUnrolling(proof)
+        return proof, self._unrolled
+
+    def _ways(self) -> list[Way]:
+        cold = Way(lambda: not self._cold_is_done, self._improve_cold, lambda: self._cold_gained)
+        return [cold, *super()._ways()]
+
+    def _improve_cold(self, deadline: Deadline) -> None:
+        before = self._cold.proved
+        self._cold_is_done = not self._cold.improve(deadline) and not deadline.passed
+        self._cold_gained = self._cold.proved < 0.97 * before or self._cold._proof.splitting_pays()
+
+    def _to_resume(self, earlier: Result) -> list[Certificate]:
+        if EDITED in earlier.warnings:
+            raise ProblemError(f"resume: {EDITED}")
+        if not is_for(earlier, self._handover, self._cold._recording):
+            raise ProblemError("resume is the result of a different problem, tolerance or drift")
+        if traced_count(earlier) > (self._given or math.inf):
+            raise ProblemError("resume holds more iterations than this run; raise iterations")
+        if USER_RATE_NOTE not in earlier.notes:
+            self._earlier_cold = outlook_of(earlier).cold or math.inf
+        slowest = max((c.earlier.iterations for c in earlier if c.earlier), default=1)
+        self._recording.allow_for(slowest, self._cold._last, self._inquiry.deadline.share(0.1))
+        return without_stated_rate(earlier.certificates[: traced_count(earlier)])
+
+    def _point_of(self, witness: Certificate) -> Array:
+        if witness.earlier is None:
+            return self.domain.centre
+        return self.domain.retract(np.append(witness.x, witness.x - witness.earlier.x)[:, None])[
+            :, 0
+        ]
+
+    def _result(self, final: bool) -> Result:
+        result, cold = super()._result(final), min(self._cold.proved, self._earlier_cold)
+        if cold < math.inf and not self._unrolled.covers(int(cold)):
+            cold = math.inf
+        outlook = replace(outlook_of(result), cold=int(cold) if cold < math.inf else None)
+        notes = [*self._handover.notes(), *result.notes, *self._cold._proof.caveats]
+        return replace(
+            result,
+            settings={**result.settings, **self._handover.plain()},
+            notes=tuple(dict.fromkeys(notes)),
+            _outlook=outlook,
+        )
+
+    def _hash(self, count: int) -> str:
+        return f"{self._handover.hash_prefix}-{problem_hash(self._cold._recording, count)}"
+
+    def _remarks(self) -> list[str]:
+        remarks = super()._remarks()
+        if self._proof.obstacle and self.proved == math.inf:
+            remarks.insert(0, f"The rate proves nothing for warm solves: {self._proof.obstacle}.")
+        if min(self._cold.proved, self._earlier_cold) == math.inf:
+            remarks.append(
+                f"No K is proved for the first, cold solve, which needs at least "
+                f"{self._cold.needed}. Run that one until it meets the tolerance."
+            )
+        return remarks

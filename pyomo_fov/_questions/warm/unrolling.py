@@ -1,0 +1,134 @@
+"""Decide single K for warm solves, by the unrolled search of `verify` on `two_solves`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.result import was_interrupted
+from pyomo_fov._graph.replay import Runs
+from pyomo_fov._ledger.ledger import GROUNDS
+from pyomo_fov._questions.inquiry import only_at
+from pyomo_fov._questions.warm.proof import WarmProof
+from pyomo_fov._rates.stated import trial_points
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._theory.tails import Level
+from pyomo_fov._theory.theory import Claim
+from pyomo_fov._tracking.two_solves import two_solves
+from pyomo_fov._verify.verify import perform
+
+_MOST_UNROLLED = 20_000  # iterations of both solves, times the entries of the state
+_ROOMY = 1e3  # times the largest iterate seen, as a guess at the largest there is
+_PATIENCE = 2  # fruitless turns of unrolling, if there is another proof
+
+
+class WarmUnrolling:
+    """It needs no rate, but a small problem and a K that is proved for the cold solve."""
+
+    def __init__(self, proof: WarmProof) -> None:
+        self._proof = proof
+        self._fails_through, self._fruitless, self._is_spent = 0, 0, False
+        self._anchors: set[int] = set()
+
+    def glance(self, deadline: Deadline) -> None:
+        """The cheap bounds are far too wide after a whole cold solve."""
+
+    def is_wanted(self) -> bool:
+        proof, count = self._proof, self._next
+        if self._is_spent or count is None:
+            return False
+        is_small = (
+            proof.cold.proved + count
+        ) * proof.recording.opening.state_size <= _MOST_UNROLLED
+        is_only_hope = proof.proved == math.inf
+        is_patient = self._fruitless < _PATIENCE * (1 + is_only_hope)
+        return is_small and (is_patient or (is_only_hope and proof.inquiry.time_limit is not None))
+
+    def work(self, deadline: Deadline) -> None:
+        before, count = self._proof.proved, self._next
+        while count is not None and not deadline.passed and self._decide(count, deadline):
+            count = self._next
+        self._fruitless = 0 if self._proof.proved < before else self._fruitless + 1
+
+    def covers(self, cold: int) -> bool:
+        """Say whether the proof also holds after a cold solve of this many iterations."""
+        return all(cold <= anchor for anchor in self._anchors)
+
+    @property
+    def _next(self) -> int | None:
+        """Start from the cold K, as a later K is easier to prove, and then halve the gap."""
+        proof = self._proof
+        least = max(proof.needed, self._fails_through + 1)
+        if least >= min(proof.proved, proof.last + 1, 4 * proof.cold.proved):
+            return None
+        count = min((least + proof.proved - 1) / 2 + 0.5, max(proof.cold.proved, 1.25 * least))
+        return int(min(count, proof.last))
+
+    def _end_alike(self, longest: int) -> bool:
+        """The last solve may have ended on any iteration, so all must hand over in one way."""
+        ending, steady = self._proof.ending, self._proof.recording.steady_from
+        return all(
+            ending(k).same_as(ending(0)) for k in range(longest if steady is None else steady + 1)
+        )
+
+    def _decide(self, count: int, deadline: Deadline) -> bool:
+        """Say whether this K was proved, or seen to be beyond this method."""
+        proof, tolerance, anchor = self._proof, self._proof.tolerance, int(self._proof.cold.proved)
+        region, known = proof.domain.region, [start.states for start in proof.starts]
+        states = np.min(known, axis=0) if known else self._guessed_states(anchor)
+        x = np.split(Interval(region.lower, region.upper).magnitude, 2)[0]
+        gaps = proof.ending(anchor - 1).start_gaps(2 * tolerance, x, states)
+        self._is_spent = not (np.isfinite(gaps).all() and self._end_alike(max(count, anchor)))
+        if self._is_spent:
+            return False
+        run = proof.inquiry.new_run(
+            Recording(two_solves(proof.handover, proof.cold.recording, anchor, region, gaps)),
+            anchor + count,
+            deadline.remaining,
+            lambda lower: only_at(
+                anchor + count, np.inf if lower[-1] > tolerance else tolerance, lower
+            ),
+            on_progress=None,
+            without=[*proof.inquiry.settings.without, "theory"],
+        )
+        run.looks_far = False
+        result = perform(run, warn_if_infeasible=False)
+        if was_interrupted(result):
+            raise KeyboardInterrupt
+        last = result[anchor + count]
+        if last.upper <= tolerance:
+            ranges, carry = run.enclosure.states.magnitude, proof.handover.carry
+            start = 2 * carry.absolute(np.append(1.0, ranges[anchor])) + gaps
+            self._is_spent = not (known or (np.maximum(ranges, start) <= states).all())
+            if not self._is_spent:
+                self._keep(count, last.upper, last.method, anchor)
+        elif last.status != "time_limit":
+            self._fails_through = count
+        return not self._is_spent and (last.upper <= tolerance or last.status != "time_limit")
+
+    def _keep(self, count: int, bound: float, method: str, anchor: int) -> None:
+        """The bound also rests on whatever proved the cold K."""
+        proof, rows = self._proof, self._proof.cold.rows
+        self._anchors.add(anchor)
+        if proof.recording.steady_from is None:
+            proof.notes.append(
+                f"The step changes with k, so K={count} is proved only if the last solve took at "
+                f"most {max(count, anchor)} iterations."
+            )
+        cold = rows.certificates(anchor, 0.0, lambda lower, _: ["open"] * len(lower))[0][-1].method
+        claim = Claim(Level(count, count, bound), max(method, cold, key=GROUNDS.index))
+        proof.keep("unrolled", [claim], add=True)
+
+    def _guessed_states(self, anchor: int) -> Array:
+        """This counts only towards rounding, and the run's own ranges must confirm it."""
+        cold = self._proof.cold
+        runs = Runs(cold.recording.script(anchor), trial_points(cold.domain))
+        largest = np.abs(runs.state).max()
+        while runs.k < anchor:
+            runs.advance()
+            largest = max(largest, np.abs(runs.state).max())
+        return np.full(len(runs.state), _ROOMY * largest)

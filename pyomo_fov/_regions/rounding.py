@@ -1,0 +1,155 @@
+"""How far small errors in each step can carry a trajectory from the true one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_fov._bounds.affine import Forms, Symbols
+from pyomo_fov._bounds.bands import slope_range
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._graph.graph import Graph, Stage
+from pyomo_fov._graph.simulate import stage_rounding
+
+_GROWTH = 100  # a plain radius becomes terms once it is this many times the fresh error
+_MOST_TERMS = 400
+_PAD = 1 + 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class InexactStage:
+    """What is known about one stage of some trajectories that were computed inexactly.
+
+    Attributes:
+        magnitudes: Bounds on the absolute values of the signals.
+        arguments: For each layer, the range of the computed arguments.
+        roundings: Every value is off by at most this many times its map's rounding bound.
+    """
+
+    magnitudes: Array
+    arguments: Sequence[Interval]
+    roundings: float
+
+    def hull(self, other: InexactStage) -> InexactStage:
+        """Return what holds for the trajectories of both."""
+        return InexactStage(
+            np.maximum(self.magnitudes, other.magnitudes),
+            [*map(Interval.hull, self.arguments, other.arguments)],
+            max(self.roundings, other.roundings),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """From stage `first` on, the step multiplies the length of `basis @ difference` by `factor`.
+
+    Each noise comes as `(a, b)` in its last axis, for `a + b` times the state's length.
+
+    Attributes:
+        gains: How large each entry of the residual can be for a move of length 1.
+    """
+
+    first: int
+    basis: Array
+    factor: float
+    gains: Array
+    noise: Array
+    residual_noise: Array
+
+    def later_residuals(self, move: float, size: float, count: int) -> Array:
+        """Bound the next stages' residuals, from the lengths of the last move and state."""
+        rows = np.empty((count, len(self.gains)))
+        for row in rows:
+            sizes = np.array([1.0, size + _PAD * self.factor * move])
+            move = _PAD * self.factor * move + 4 * self.noise @ sizes
+            row[:], size = _PAD * self.gains * move + 2 * self.residual_noise @ sizes, size + move
+        return rows
+
+
+class Drift(NamedTuple):
+    """How far one stage's true values are from the computed ones.
+
+    Attributes:
+        move, size: In the gauge, how far the move is, and the length of the true old state.
+    """
+
+    residual: Array
+    move: float = np.inf
+    size: float = np.inf
+
+
+def residual_drift(
+    graph: Graph,
+    start_error: Array,
+    run: Sequence[InexactStage],
+    gauge: Gauge | None,
+    deadline: Deadline,
+) -> Iterator[Drift]:
+    """Yield the drift of each stage that there is time for.
+
+    Affine forms are tighter at first, but can grow exponentially. A ball in the gauge cannot.
+    """
+    by_forms, radius, is_worthwhile = _by_forms(graph, start_error, run), np.inf, True
+    for k, (stage, inexact) in enumerate(zip(graph.stages, run, strict=False)):
+        if deadline.passed:
+            return
+        of_state, drift = next(by_forms) if is_worthwhile else np.full((2, 1), np.inf)
+        if gauge is None or k < gauge.first:
+            yield Drift(drift)
+            continue
+        if is_worthwhile:
+            radius = np.fmin(radius, _length(gauge, of_state))
+        radius, by_ball = _by_ball(graph, stage, inexact, gauge, radius)
+        is_worthwhile &= bool((drift < by_ball.residual).any())
+        yield by_ball._replace(residual=np.fmin(drift, by_ball.residual))
+
+
+def _by_ball(
+    graph: Graph, stage: Stage, inexact: InexactStage, gauge: Gauge, radius: float
+) -> tuple[float, Drift]:
+    """Return the radius after a stage, and its drift."""
+    errors = stage_rounding(stage, inexact.magnitudes, inexact.roundings)
+    of_state, of_residual = np.split(errors, [graph.state_size])
+    size = np.array([1.0, _length(gauge, inexact.magnitudes[graph.state_signals]) + radius])
+    after = _PAD * gauge.factor * radius + _length(gauge, of_state) + 2 * gauge.noise @ size
+    drift = _PAD * gauge.gains * (radius + after) + 2 * gauge.residual_noise @ size + of_residual
+    return after, Drift(np.fmin(drift, np.inf), _PAD * (radius + after), size[1])
+
+
+def _length(gauge: Gauge, sizes: Array) -> float:
+    return _PAD * float(np.linalg.norm((np.abs(gauge.basis) * sizes).sum(axis=1))) + 1e-140
+
+
+def _by_forms(
+    graph: Graph, start_error: Array, run: Sequence[InexactStage]
+) -> Iterator[tuple[Array, Array]]:
+    """Yield the drift of each stage's old state and of its residual.
+
+    It goes through each unit at some slope that is in reach, just as a change does.
+    """
+    symbols = Symbols(0, 1)
+    state = Forms(np.zeros((graph.state_size, 1, 1)), start_error[:, None].copy())
+    for stage, inexact in zip(graph.stages, run, strict=False):
+        signals = Forms.zeros(stage.width, symbols.room, 1)
+        signals[graph.state_signals] = state
+        sizes = inexact.magnitudes[:, None], inexact.roundings
+        for layer, computed in zip(stage.layers, inexact.arguments, strict=True):
+            argument = signals.mapped(layer.argument, *sizes)
+            distance = argument.magnitude()
+            reach = computed.lower[:, None] - distance, computed.upper[:, None] + distance
+            least, greatest = slope_range(layer.function, *reach)
+            output = argument.through_slopes(least, greatest, distance)
+            symbols.absorb(output, least != greatest)
+            signals[layer.outputs] = output
+        yield state.magnitude()[:, 0], signals.mapped(stage.residual, *sizes).magnitude()[:, 0]
+        fresh = stage.state.noise(*sizes)
+        state = signals.mapped(stage.state, *sizes)
+        if symbols.columns > max(_MOST_TERMS, 4 * graph.state_size):
+            symbols.merge([state], [state], keep=symbols.columns // 2)
+        if state.radius.max() > _GROWTH * fresh.max():
+            symbols.absorb(state, state.radius > 0)

@@ -1,1 +1,0 @@
-"""`verify`: witnesses, which bound to try next, splitting and workers."""

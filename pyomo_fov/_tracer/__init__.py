@@ -1,0 +1,1 @@
+"""Stand-ins for arrays, which note every operation that a step function performs."""

@@ -1,0 +1,1 @@
+"""How NumPy's own functions are made to work on traced arrays."""

@@ -1,0 +1,1 @@
+"""Bounds for late iterations on pieces of the set, each followed inside a tube."""

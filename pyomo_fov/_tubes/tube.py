@@ -1,0 +1,296 @@
+"""Follow all the runs from a piece of the set inside a tube, for a batch of pieces at once.
+
+The tube's axis is a *reference* run that is affine in the piece's symbols, with each unit replaced
+by its chord. The true state is within a *radius* of it, in the norm in which the step contracts.
+A chord is off its unit by a *gap* in the unit's sector condition, and so
+
+    radius[k + 1]^2 <= factor^2 radius[k]^2 + the weighted sum of the gaps.
+
+Errors add up in squares and fade at the rate, so the tube cannot blow up. Units that it keeps on
+one piece give a better factor, for the radius and for the length of the moves alike.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from pyomo_fov._algebra.fit import PAD, UNDERFLOW, length, row_lengths
+from pyomo_fov._bounds.affine import Forms
+from pyomo_fov._bounds.bands import chord_band
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._rates.contraction import Contraction
+from pyomo_fov._rates.inequality import unit_weights
+from pyomo_fov._rates.loop import at_size
+from pyomo_fov._theory.tails import Pace, Tails, tails_after, travel
+from pyomo_fov._tubes.patterns import Patterns
+
+_BETWEEN_CHECKPOINTS = 1.3  # as a ratio of their K
+_STALE = 1.6  # likewise
+_CLOSING_ROUNDS = 5
+_NEVER = 1e20
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A low bound at K = `iteration` or, without one, an early K that meets the tolerance.
+
+    Attributes:
+        enough: A score this low needs no more work.
+        horizon: How many iterations a tube is followed for.
+        through: The last K that a tail must reach.
+    """
+
+    tolerance: float
+    iteration: int | None
+    enough: float
+    horizon: int
+    through: float
+
+    def scores(self, tails: Tails) -> Array:
+        if self.iteration is not None:
+            return tails.each_at(self.iteration)
+        first = tails.each_meets(self.tolerance)
+        return np.where(first < np.inf, first, _NEVER * (1 + tails.level + tails.floor))
+
+    def better(self, first: Tails, second: Tails) -> Tails:
+        return first.where(self.scores(first) <= self.scores(second), second)
+
+
+@dataclass(eq=False)
+class Batch:
+    """The pieces that are still followed. The last axis of each array runs over them."""
+
+    numbers: Indices
+    signals: Array  # of the model, as `[signal, centre or symbol, piece]`
+    stretch: Array  # how much larger the reference's parameter can be than any in the set
+    radius: Array
+    length: Array  # of the last move
+    size: Array  # of the true state and the reference, at the last stage
+    earlier: Array  # the ranges of the units' arguments in the stage before
+
+    def only(self, chosen: Mask) -> Batch:
+        return Batch(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """One stage of the reference: its arguments' ranges, and how far it is off the units."""
+
+    ranges: Interval
+    off: Array
+    gap: Array
+    blame: Array
+
+
+class Tube:
+    def __init__(self, contraction: Contraction) -> None:
+        assert contraction.scales is not None
+        self._contraction, self.loop = contraction, contraction.loop
+        self._feedback = feedback = contraction.loop.feedback
+        self._weights = PAD * unit_weights(feedback, contraction.scales) ** 2
+        self._extents, self._patterns = row_lengths(feedback.C), Patterns(contraction)
+        self._states = slice(self.loop.head, self.loop.head + feedback.states)
+
+    def follow(self, inputs: Array, goal: Goal, deadline: Deadline) -> tuple[Tails, Array]:
+        """Return each piece's best tail, and how much each of its symbols is to blame."""
+        count, first = inputs.shape[2], self.loop.steady.first
+        best = Tails(*np.full((5, count), np.inf))
+        blame, checkpoint = np.zeros((inputs.shape[1] - 1, count)), float(first)
+        with np.errstate(all="ignore"):
+            batch = self._opening(inputs)
+            for k in range(first, max(goal.horizon, first + 1)):
+                closing = k >= checkpoint or k + 1 == goal.horizon
+                now = replace(batch)
+                reference, defect = self._advance(batch, learning=closing)
+                blame[:, batch.numbers] += reference.blame
+                if not closing:
+                    continue
+                now.length, now.size = batch.length, batch.size
+                found = self._close(now, reference, defect, k, goal, deadline)
+                found = goal.better(found, best[batch.numbers])
+                best = best.with_parts(batch.numbers, found)
+                scores, checkpoint = goal.scores(found), _BETWEEN_CHECKPOINTS * (k + 1)
+                going = (scores > goal.enough) & self._is_promising(found, goal, k)
+                if not going.any() or deadline.passed:
+                    break
+                batch = batch if going.all() else batch.only(going)
+        return best, blame
+
+    def _is_promising(self, found: Tails, goal: Goal, k: int) -> Mask:
+        # A tube that has found a faster rate, and since then nothing, has grown too wide.
+        is_fresh = (found.rate >= self._contraction.factor) | (_STALE * found.start > k)
+        return is_fresh & (bool(goal.iteration) | (goal.scores(found) > k + 2))
+
+    def _opening(self, inputs: Array) -> Batch:
+        """Take the stages before the steady one by plain affine forms."""
+        loop, graph, count = self.loop, self.loop.steady.graph, inputs.shape[2]
+        sizes = np.abs(inputs).sum(axis=1)
+        point = Forms(inputs, (len(inputs) + 8) * EPSILON * sizes)
+        state = point.mapped(graph.start, sizes)
+        for stage in graph.stages[:-1]:
+            signals = Forms.zeros(stage.width, inputs.shape[1], count)
+            signals[: loop.head], signals[graph.state_signals] = point[: loop.head], state
+            for layer in stage.layers:
+                argument = signals.mapped(layer.argument, signals.magnitude())
+                band = chord_band(layer.function, *argument.bounds())
+                rounding = 8 * EPSILON * (band.slope * argument.magnitude() + np.abs(band.offset))
+                radius = band.slope * argument.radius + PAD * band.error + rounding
+                output = Forms(argument.terms * band.slope[:, None], radius)
+                output.terms[:, 0] += band.offset
+                signals[layer.outputs] = output
+            state = signals.mapped(stage.state, signals.magnitude())
+        model = np.zeros((loop.state.shape[1], *inputs.shape[1:]))
+        model[: loop.head] = inputs[: loop.head]
+        model[self._states] = _times(loop.basis, state.terms)
+        off = state.radius + (len(loop.lift) + 2) * EPSILON * state.magnitude()
+        allowed = loop.magnitudes[: loop.head, :1]
+        stretch = (sizes[: loop.head] / np.where(allowed > 0, allowed, np.inf)).max(axis=0)
+        radius, unknown = length(np.abs(loop.basis) @ off), np.full(count, np.inf)
+        earlier = np.full((2, self._feedback.units, count), np.nan)
+        return Batch(np.arange(count), model, stretch, radius, unknown, 0 * radius, earlier)
+
+    def _advance(self, batch: Batch, learning: bool) -> tuple[Reference, Array]:
+        """Take one stage. Return its reference, and the length of the reference's own move."""
+        loop, states = self.loop, batch.signals[self._states]
+        size = length(states).sum(axis=0) + batch.radius
+        noise = 2 * batch.stretch * at_size(loop.noise, np.maximum(size, batch.size))
+        reference = self._reference(batch, size)
+        ranges = self._widened(reference, batch.radius, size, batch.stretch)
+        both = Interval(
+            np.fmin(ranges.lower, batch.earlier[0]), np.fmax(ranges.upper, batch.earlier[1])
+        )
+        factor = self._factors(self._decided(both) & np.isfinite(size), learning)
+        radius = PAD * np.sqrt((factor * batch.radius) ** 2 + reference.gap) + noise + UNDERFLOW
+
+        new = _times(loop.state, batch.signals)
+        defect = _longest(new - states) + noise
+        batch.length = np.fmin(PAD * factor * batch.length + noise, defect + batch.radius + radius)
+        batch.signals[self._states] = new
+        batch.radius, batch.size, batch.earlier = (
+            radius,
+            size,
+            np.array([ranges.lower, ranges.upper]),
+        )
+        return reference, defect
+
+    def _reference(self, batch: Batch, size: Array) -> Reference:
+        """Fill in the reference's units, each on the chord over its range."""
+        loop, feedback, signals = self.loop, self._feedback, batch.signals
+        lower, upper, off = np.zeros((3, feedback.units, len(size)))
+        gap, blame = np.zeros(len(size)), np.zeros((signals.shape[1] - 1, len(size)))
+        for units, function in loop.layers:
+            outputs = slice(self._states.stop + units.start, self._states.stop + units.stop)
+            y = _times(loop.arguments[units, : outputs.start], signals[: outputs.start])
+            terms, least = np.abs(y[:, 1:]), feedback.least[units, None]
+            noise = batch.stretch * at_size(loop.argument_noise[units, None], size)
+            spread = PAD * terms.sum(axis=1) + noise + UNDERFLOW
+            lower[units], upper[units] = low, high = y[:, 0] - spread, y[:, 0] + spread
+            bottom, top, most = function(low), function(high), feedback.most[units, None]
+            slope = np.clip((top - bottom) / (high - low), least, most)
+            np.multiply(y, slope[:, None], out=signals[outputs])
+            signals[outputs, 0] += bottom - slope * low
+
+            # Both `w - least y` and `most y - w` rise along the range. The gap is their rectangle.
+            rounding = 8 * EPSILON * (np.abs(top) + np.abs(bottom) + most * np.abs(y[:, 0]))
+            above, below = (rise * 2 * spread + rounding for rise in (slope - least, most - slope))
+            area = np.where(function.undecided(low, high), above * below, 0.0)
+            off[units] = PAD * area / (above + below)
+            shares = self._weights[units, None] / 4 * area
+            gap += shares.sum(axis=0)
+            blame += np.einsum("up,usp->sp", shares / spread, terms)
+        return Reference(Interval(lower, upper), off, gap, blame)
+
+    def _widened(
+        self, reference: Reference, radius: Array, size: Array, stretch: Array
+    ) -> Interval:
+        """Return the ranges of the true arguments, for states within a radius of the reference."""
+        reach = self._extents[:, None] * radius
+        reach += stretch * at_size(self.loop.argument_noise[:, None], size)
+        for units, _ in self.loop.layers[1:]:
+            apart = self._feedback.most[:, None] * reach + reference.off
+            reach[units] += PAD * np.abs(self._feedback.D[units]) @ apart
+        return Interval(reference.ranges.lower - reach, reference.ranges.upper + reach)
+
+    def _decided(self, ranges: Interval) -> Mask:
+        """Return the pattern of the units that stay on one piece within these ranges."""
+        slopes = np.zeros_like(ranges.lower)
+        for units, function in self.loop.layers:
+            first, last = function.pieces(ranges.lower[units], ranges.upper[units])
+            slopes[units] = np.where(first == last, function.line(first)[0], np.nan)
+        slopes[~np.isfinite(ranges.upper - ranges.lower)] = np.nan
+        return np.vstack(
+            [slopes == self._feedback.least[:, None], slopes == self._feedback.most[:, None]]
+        )
+
+    def _factors(self, patterns: Mask, learning: bool) -> Array:
+        """Look up each pattern's factor. If `learning`, first prove one that is new."""
+        if learning:
+            self._patterns.learn(patterns)
+        return self._patterns.factors(patterns)
+
+    def _close(
+        self,
+        now: Batch,
+        reference: Reference,
+        defect: Array,
+        k: int,
+        goal: Goal,
+        deadline: Deadline,
+    ) -> Tails:
+        factor, distance, lasting = self._rest(now, reference, defect)
+
+        def tails(pace: Pace) -> Tails:
+            so_far = now.length, now.size, goal.through
+            return tails_after(self._contraction, k, *so_far, pace, distance)
+
+        plain = tails(Pace.of(self._contraction, factor))
+        if 2 * k > goal.horizon:
+            self._patterns.sharpen(lasting[:, np.argsort(-goal.scores(plain))], deadline)
+        return goal.better(plain, tails(self._patterns.paces(lasting)))
+
+    def _rest(self, now: Batch, reference: Reference, defect: Array) -> tuple[Array, Array, Mask]:
+        """Stop the reference where it is, and find a radius that the runs never leave.
+
+        That is an induction: a trial radius decides units, which give a factor, which must keep
+        the runs within the trial radius. Either the gaps or the sum of the moves can show that.
+        Return the factor, the radius and the pattern.
+        """
+        loop, trial = self.loop, now.radius
+        factor, distance = (
+            np.full(len(trial), self._contraction.factor),
+            np.full(len(trial), np.inf),
+        )
+        lasting = np.zeros((2 * self._feedback.units, len(trial)), dtype=bool)
+        for attempt in range(_CLOSING_ROUNDS):
+            size = now.size + trial
+            ranges = self._widened(reference, trial, size, now.stretch)
+            pattern = self._decided(ranges)
+            better = self._factors(pattern, learning=attempt in (1, 2))
+            noise = 2 * now.stretch * at_size(loop.noise, size)
+            by_gaps = (defect + noise) / (1 - better) + np.sqrt(reference.gap / (1 - better**2))
+            by_moves = now.radius + travel(loop, now.length, now.size, better, np.inf)
+            needed = np.where(better < 1, PAD * np.fmin(by_gaps, by_moves), np.inf)
+            holds = (needed <= trial) & (distance == np.inf)
+            factor, distance = np.where(holds, better, factor), np.where(holds, trial, distance)
+            lasting |= pattern & holds
+            if not (np.isinf(distance) & (better < self._contraction.factor)).any():
+                break
+            trial = np.where(distance < np.inf, trial, np.maximum(trial, 1.1 * needed))
+        return factor, distance, lasting
+
+
+def _times(matrix: Array, terms: Array) -> Array:
+    return (matrix @ terms.reshape(len(terms), -1)).reshape(len(matrix), *terms.shape[1:])
+
+
+def _longest(terms: Array) -> Array:
+    """Bound the length of an affine form over all its symbols' values."""
+    by_piece = np.ascontiguousarray(terms.transpose(2, 1, 0))
+    gram = by_piece @ by_piece.transpose(0, 2, 1)
+    return (PAD + len(terms) * terms.shape[1] * EPSILON) * np.sqrt(
+        np.abs(gram).sum(axis=(1, 2))
+    ) + UNDERFLOW

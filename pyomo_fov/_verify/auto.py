@@ -1,0 +1,74 @@
+"""The default strategy: a cheap bracket for every K first, then refinement of what is open."""
+
+from __future__ import annotations
+
+from pyomo_fov._bounds.sweep import propagate_forms
+from pyomo_fov._branching import tuning
+from pyomo_fov._branching.scheduler import branch_and_bound
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._ledger.verification import Verification
+from pyomo_fov._methods.catalogue import METHODS
+from pyomo_fov._verify.by_theory import extend_by_theory
+from pyomo_fov._verify.long_runs import (
+    search_slow_runs,
+    shorten_the_opening,
+    split_for_tails,
+)
+from pyomo_fov._witnesses.largest import climb_to_witnesses, search_witnesses
+
+_BLOWN_UP = 100  # times the bound that a rate gives
+
+
+def run_auto(run: Verification) -> None:
+    is_long, uses = run.looks_far, run.settings.uses
+    _search(run, rounds=1, share=0.2)
+    if is_long and not run.over:  # a rate says where the forms are no longer worth their time
+        extend_by_theory(run)
+    if uses("affine_forms") and not run.over:
+        ceiling = _BLOWN_UP * run.ledger.upper.max(axis=1)
+        deadline = run.deadline.share(0.15 if is_long and run.theory and run.theory.decays else 0.8)
+        propagate_forms(
+            run.graph, run.enclosure, deadline, changes=False, ceiling=ceiling if is_long else None
+        )
+        run.ledger.prove_enclosure("affine", run.enclosure)
+    if not run.over:
+        extend_by_theory(run)
+    run.report()
+    _search(run, rounds=12, share=0.1 if is_long else 0.3)
+    if is_long and run.last_is_open:
+        needed = run.iterations
+        if uses("witness_search"):
+            needed = search_slow_runs(run, run.deadline.share(0.15))
+        if uses("splitting") and run.last_is_open:
+            split_for_tails(run, needed, run.deadline.share(0.8))
+        if uses("quadratic") and run.last_is_open:
+            shorten_the_opening(run, run.deadline.share(0.7))
+    if not run.over:
+        branch_and_bound(run, METHODS, _Chores(run))
+    if not run.ledger.finished:
+        extend_by_theory(run)
+
+
+def _search(run: Verification, rounds: int, share: float) -> None:
+    if run.settings.uses("witness_search") and not run.over:
+        search_witnesses(run.ledger, run.domain, run.rng, run.deadline.share(share), rounds)
+
+
+class _Chores:
+    """Between tasks, now and then: look for better witnesses, and carry new bounds to later K."""
+
+    def __init__(self, run: Verification) -> None:
+        self._run, self._seeds = run, list[tuple[int, Array]]()
+        self._next_search, self._next_climb = tuning.FIRST_WITNESS_SEARCH, tuning.FIRST_CLIMB
+
+    def __call__(self, spent: float, seeds: list[tuple[int, Array]]) -> None:
+        run, self._seeds = self._run, self._seeds + seeds
+        if spent >= self._next_search and not run.over:
+            _search(run, rounds=int(3 + spent**0.5), share=1.0)
+            extend_by_theory(run)
+            self._next_search = tuning.WITNESS_SEARCH_GROWTH * spent
+        if spent >= self._next_climb and run.settings.uses("witness_search") and not run.over:
+            climb_to_witnesses(
+                run.ledger, run.graph, run.domain, run.rng, run.deadline, self._seeds
+            )
+            self._seeds, self._next_climb = [], spent + tuning.CLIMB_PAUSE * spent**0.5

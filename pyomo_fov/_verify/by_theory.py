@@ -1,0 +1,116 @@
+"""Put the rates to work in a run.
+
+A user's rate is not proved, so it never narrows the enclosure, on which all other methods build.
+It writes only to the ledger, which labels such bounds and can drop them again.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov._ledger.ledger import weaker
+from pyomo_fov._ledger.verification import Verification
+from pyomo_fov._theory.averaged import for_ever
+from pyomo_fov._theory.decay import Decay, Moves
+from pyomo_fov._theory.theory import Claim, Theory
+
+_LOOSE = 2  # a bound within this many times its lower end cannot gain from a rate
+
+
+def narrow_by_theory(run: Verification, k: int, at_least: str = "theory") -> None:
+    """Narrow state `k + 1` and the residual of stage `k`, after its interval propagation.
+
+    `at_least` is the method that the enclosure itself rests on.
+    """
+    theory = theory_of(run)
+    for method, decay in theory.decays if theory else ():
+        moves, residuals = _prove(run, decay, weaker(method, at_least), k + 1)
+        if method == "user_rate" or decay.loop.steady.exact:
+            continue
+        old, new = run.enclosure.states[k], run.enclosure.states[k + 1]
+        move = decay.last_move(moves, residuals[k])
+        lower, upper = (
+            np.nextafter(old.lower - move, -np.inf),
+            np.nextafter(old.upper + move, np.inf),
+        )
+        improved = (lower > new.lower) | (upper < new.upper)
+        share = f"theory_share_{k + 1}"
+        run.statistics[share] = max(run.statistics[share], improved.mean().item())
+        new.narrow(lower, upper)
+        run.enclosure.residuals[k].narrow(-residuals[k], residuals[k])
+
+
+def extend_by_theory(run: Verification) -> None:
+    """Turn what is proved at each K into bounds for every later K."""
+    ledger, count = run.ledger, run.graph.iterations
+    loose = (ledger.open & (ledger.upper > _LOOSE * ledger.lower[:, None])).any()
+    if not (loose or run.theory or run.problem.rate or count < run.iterations):
+        return
+    if (theory := theory_of(run)) is None:
+        return
+    run.root_claims = claims_of(run, theory)
+    for claim in run.claims:
+        _record(run, claim, claim.bound.at(np.arange(1.0, count + 1))[:, None])
+
+
+def claims_of(run: Verification, theory: Theory) -> list[Claim]:
+    """Return the tails that follow from the run's bounds, each under the method that it needs."""
+    count = run.graph.iterations
+    claims = theory.claims(lambda method, decay: _prove(run, decay, method, count)[0])
+    claims += for_ever(theory, lambda decay: _prove(run, decay, "theory", count)[0])
+    for before, trusting in pairwise(("theory", "solver_lp", "milp")):
+        if (_known(run, trusting) < _known(run, before)).any():
+            for method, decay in theory.decays:
+                if method == "theory":
+                    tail = decay.tail(_prove(run, decay, trusting, count)[0], theory.through)
+                    claims.append(Claim(tail, trusting, decay.loop.steady.exact))
+    return claims
+
+
+def theory_of(run: Verification) -> Theory | None:
+    if not run.settings.uses("theory"):
+        return None
+    if run.theory is None and not run.deadline.passed:
+        count, tolerance = run.iterations, run.settings.tolerance
+        run.theory = Theory(
+            run.recording, run.domain, count, count, tolerance, run.deadline.share(0.7)
+        )
+    if run.theory and run.problem.rate is not None and run.theory.stated is None:
+        run.warn(f"the rate was not used: {run.theory.refusal}")
+    return run.theory
+
+
+def _prove(run: Verification, decay: Decay, method: str, count: int) -> tuple[Moves, Array]:
+    """Carry forward the first bounds that assume no more than `method`, under that name."""
+    known = _known(run, method)[:count]
+    moves = decay.moves(run.enclosure, known)
+    residuals = decay.residuals(moves)
+    _record(
+        run,
+        Claim(decay.tail(moves, count), method, decay.loop.steady.exact),
+        run.graph.objective_bounds(-residuals, residuals),
+    )
+    return moves, np.minimum(residuals, known)
+
+
+def _record(run: Verification, claim: Claim, bounds: Array) -> None:
+    count = len(bounds)
+    if claim.exact:  # a replay is rounded, and must not seem to contradict it
+        bounds = np.maximum(bounds, run.ledger.floor[:count, None])
+    known = run.ledger.upper_through(claim.method)
+    known = np.fmin(known, run.graph.objective_bounds(*vars(run.enclosure.residuals).values()))
+    gained = np.where(bounds < known[:count], bounds, np.inf)
+    if np.isfinite(gained).any():
+        run.ledger.prove(claim.method, gained, slice(count))
+        run.notes += [note for note in claim.notes if note not in run.notes]
+
+
+def _known(run: Verification, method: str) -> Array:
+    """Bound the absolute value of each residual entry."""
+    upper = run.ledger.upper_through(method)
+    rise, fall = (upper, upper) if run.graph.norm == 2 else np.hsplit(upper, 2)
+    residuals = run.enclosure.residuals
+    return np.maximum(np.minimum(rise, residuals.upper), np.minimum(fall, -residuals.lower))

@@ -1,0 +1,217 @@
+"""The package's main function."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._core.arrays import as_count
+from pyomo_fov._core.deadline import Deadline, for_a_call
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.result import COLD_ONLY, Result, Status
+from pyomo_fov._ledger.ledger import Targets
+from pyomo_fov._ledger.settings import Settings, checked_settings
+from pyomo_fov._ledger.verification import Verification
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._programs.feasibility import infeasibility_warning
+from pyomo_fov._recording.agreement import confirm
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._recording.unrolling import unrolled
+from pyomo_fov._sets.domain import Domain
+from pyomo_fov._solvers.choice import using
+from pyomo_fov._solvers.vetting import require_solvers
+from pyomo_fov._theory.theory import lowest_level
+from pyomo_fov._verify.auto import run_auto
+from pyomo_fov._verify.by_theory import extend_by_theory
+from pyomo_fov._verify.long_runs import run_to_the_end
+from pyomo_fov._verify.resuming import take_over
+from pyomo_fov._witnesses.doubts import (
+    overflow_at,
+    overflow_note,
+    settling_remarks,
+    without_narrow_misses,
+)
+from pyomo_fov._witnesses.precision import settling_level, with_error
+
+_MOST_UNROLLED = 10_000
+_SHARE_FOR_A_PASS = 0.03  # of the time
+_SECONDS_TO_CONFIRM = 0.2
+_SECONDS_TO_LOAD_PYOMO = 2.5
+
+
+def verify(
+    problem: VerificationProblem,
+    iterations: int | None = None,
+    *,
+    solver: str = "highs",
+    lp_solver: str | None = None,
+    gap: float = 0.05,
+    time_limit: float | None = None,
+    tolerance: float | None = None,
+    error: Any = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    strategy: str = "auto",
+    without: Collection[str] = (),
+    seed: int = 0,
+    resume: Result | None = None,
+    on_progress: Callable[[Result], None] | None = None,
+) -> Result:
+    """Bracket the worst-case residual after each of `K = 1..iterations` iterations.
+
+    Ctrl-C ends the run and returns the brackets so far, with the status `"interrupted"`.
+
+    Args:
+        solver: For every LP and MILP: `"highs"`, `"gurobi"`, `"scip"`, `"cplex"`, `"xpress"`,
+            `"cbc"`, `"glpk"`, or another MILP solver that Pyomo knows.
+        lp_solver: Another solver for the LPs.
+        gap: A K is closed when `upper <= (1 + gap) * lower`.
+        time_limit: Seconds for the whole call. The brackets are valid whenever it ends.
+        tolerance: Only decide whether the last K's residual is at most this; see `Result.verdict`.
+        error: How far each entry of the state may be off after every iteration, or `"float32"`
+            for an estimate of that. The default is the problem's own.
+        workers: The number of processes, or of tasks to keep running on `executor`.
+        executor: Any `concurrent.futures` executor to run the tasks on.
+        solver_options: Passed to the MILP solver under its own names.
+        strategy: `"auto"`, `"paper"` for the paper's method, or `"vanilla"` for its plain MILP.
+        without: Techniques to switch off, for an ablation.
+        seed: For the witness search.
+        resume: An earlier result for the same problem, whose bounds are trusted and kept.
+        on_progress: Called with the result so far, at most twice a second.
+    """
+    settings = checked_settings(
+        solver=solver,
+        lp_solver=lp_solver,
+        gap=gap,
+        time_limit=time_limit,
+        tolerance=tolerance,
+        workers=workers,
+        solver_options=solver_options,
+        strategy=strategy,
+        without=without,
+        seed=seed,
+    )
+    deadline = for_a_call(settings.time_limit)
+    if not isinstance(problem, VerificationProblem):
+        raise ProblemError(f"verify needs a VerificationProblem, not a {type(problem).__name__}")
+    iterations = checked_iterations(problem, iterations)
+    require_solvers(solver, lp_solver, solver_options)
+    with one_thread(), using(settings.solvers()):
+        recording = Recording(with_error(problem, error))
+        run = new_run(recording, iterations, settings, deadline, executor, on_progress)
+        run.notes += [COLD_ONLY] * (problem.drift is not None)
+        if resume is not None:
+            take_over(run, resume)
+        return perform(run)
+
+
+def default_settings(**changes: Any) -> Settings:
+    """Return the settings that `verify` would have with these arguments."""
+    defaults = verify.__kwdefaults__ or {}
+    return checked_settings(
+        **{field.name: defaults[field.name] for field in fields(Settings)} | changes
+    )
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The products here are too small for BLAS threads to pay; more cores go to `workers`."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def checked_iterations(problem: VerificationProblem, iterations: int | None) -> int:
+    iterations = problem.iterations if iterations is None else iterations
+    if iterations is None:
+        raise ProblemError("iterations is missing: say how many iterations to verify")
+    return as_count(iterations, "iterations", MAX_ITERATIONS)
+
+
+def new_run(
+    recording: Recording,
+    iterations: int,
+    settings: Settings,
+    deadline: Deadline,
+    executor: Executor | None = None,
+    on_progress: Callable[[Result], None] | None = None,
+    targets: Targets | None = None,
+    domain: Domain | None = None,
+) -> Verification:
+    """Unroll as many iterations as the bounds could get through in the time."""
+    if recording.opening.norm == 2 and settings.strategy != "auto":
+        raise ProblemError(f"strategy {settings.strategy!r} is a MILP, which has no 2-norm")
+    affordable = _SHARE_FOR_A_PASS * deadline.remaining / stage_seconds(recording)
+    count = int(min(iterations, _MOST_UNROLLED, max(affordable, 1)))
+    graph = unrolled(recording, count, deadline.share(0.5))
+    domain = domain or domain_of(recording.problem, graph, deadline)
+    return Verification(
+        recording, iterations, graph, domain, settings, deadline, executor, on_progress, targets
+    )
+
+
+def stage_seconds(recording: Recording) -> float:
+    """Guess what one cheap pass over one unrolled iteration takes."""
+    return 1e-4 + 4e-9 * math.prod(recording.stage_size)
+
+
+@np.errstate(over="ignore")  # a run that diverges gets a note instead
+def perform(run: Verification, *, warn_if_infeasible: bool = True) -> Result:
+    problem, graph, domain, deadline = run.problem, run.graph, run.domain, run.deadline
+    try:
+        confirm(problem, graph, domain.sample(run.rng, 1)[:, 0], deadline.share(0.3))
+        propagate_intervals(graph, run.enclosure)
+        run.ledger.prove_enclosure("interval", run.enclosure)
+        if graph.iterations < run.iterations:
+            run.report()
+            run_to_the_end(run, deadline.share(0.6))
+            run.report()
+            extend_by_theory(run)
+        spare = deadline.share(0.2 if deadline.remaining > _SECONDS_TO_LOAD_PYOMO else 0.0)
+        if warn_if_infeasible and (message := infeasibility_warning(problem, domain, spare)):
+            run.warn(message)
+        _strategy(run.settings.strategy)(run)
+        if graph.iterations < run.iterations:
+            extend_by_theory(run)
+        confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
+    except KeyboardInterrupt:
+        return run.result("interrupted")
+    result = run.result(_why_open(run))
+    if (tolerance := run.settings.tolerance) is not None:
+        certain = without_narrow_misses(problem, result.certificates, tolerance)
+        result = replace(result, certificates=tuple(certain))
+        if run.recording.error is not None and result.verdict == "undecided":
+            seen = settling_level(run.recording, domain, run.iterations, deadline.share(0.5))
+            said = settling_remarks(tolerance, seen, lowest_level(run.claims))
+            result = replace(result, notes=(*result.notes, *said))
+    if overflow := overflow_at(problem, result.certificates):
+        statistics = {**result.statistics, "overflow_at": overflow}
+        return replace(
+            result, notes=(*result.notes, overflow_note(overflow)), statistics=statistics
+        )
+    return result
+
+
+def _strategy(name: str) -> Callable[[Verification], None]:
+    if name == "auto":
+        return run_auto
+
+    from pyomo_fov._verify import sequential  # Pyomo is slow to import
+
+    return sequential.run_paper if name == "paper" else sequential.run_vanilla
+
+
+def _why_open(run: Verification) -> Status:
+    if run.deadline.passed or run.graph.iterations < run.iterations:
+        return "time_limit" if run.deadline.remaining < math.inf else "open"
+    if run.solver_failed:
+        return "solver_failed"
+    return "open" if run.settings.without else "precision_limit"

@@ -1,0 +1,97 @@
+"""`stopping_iteration` against the iteration at which the real OSQP stops."""
+
+import numpy as np
+import pytest
+
+import pyomo_fov as fov
+from pyomo_fov._bounds.enclosure import Interval
+from pyomo_fov._core.deadline import NEVER
+from pyomo_fov._recording.unrolling import trace
+from pyomo_fov._regions.gates import last_to_pass
+from tests.questions.stopping.real import CART, PLANT, STATES, Solver, grid, residual
+
+
+@pytest.mark.parametrize(
+    ("settings", "checks"),
+    [
+        ({"rho": 2.5}, {"check_termination": 1, "eps_rel": 0}),
+        ({"rho": 0.5, "scaling": 10}, {"check_termination": 5, "eps_abs": 1e-4, "eps_rel": 1e-2}),
+        ({"rho": 0.3, "check_termination": 7}, {}),
+    ],
+    ids=str,
+)
+def test_the_real_solver_stops_by_then_and_the_witness_no_sooner(settings, checks):
+    problem = fov.osqp(CART, STATES, **settings)
+    answer = fov.stopping_iteration(problem, **checks, risk=0.05, time_limit=60)
+    assert answer.minimal
+    assert answer.likely.iterations <= answer.iterations
+    solver = Solver(CART, fov.osqp_settings(problem, answer))
+    assert all(solver.solve(x).info.status == "solved" for x in grid(STATES, 21))
+    assert solver.solve(answer.witness.x, 1000).info.iter == answer.iterations
+    assert f"stopped by iteration {answer.iterations}" in repr(answer)
+    assert not any("check_termination=0" in note for note in answer.notes)
+
+
+def test_it_stops_although_the_residual_comes_back():
+    family = fov.mpc(*PLANT, 1, 0.5, 3, -1, 1, s_min=[None, -0.4], s_max=[None, 0.4])
+    problem = fov.osqp(family, fov.Box([1.9, 0.09], [2, 0.11]), rho=10)
+    assert problem.run([2, 0.0994909], 100)[1][-1] > 3e-3
+    assert fov.stopping_iteration(problem, eps_rel=0, risk=0.1, time_limit=60).iterations == 100
+
+
+def test_a_rate_proves_a_stop_for_many_parameters():
+    rng = np.random.default_rng(0)
+    family = fov.qp(np.eye(4) + 0.2, q_x=rng.normal(size=(4, 8)), z_min=-1, z_max=1)
+    problem = fov.osqp(family, fov.Box(-np.ones(8), np.ones(8)), rho=1)
+    answer = fov.stopping_iteration(problem, check_termination=10, risk=0.1, time_limit=8)
+    assert answer.iterations % 10 == 0
+    solver = Solver(family, fov.osqp_settings(problem, answer))
+    assert all(solver.solve(x).info.status == "solved" for x in grid(problem.parameters, 2))
+    assert solver.solve(answer.witness.x).info.iter >= answer.at_least
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(0.51, 2), (0.49, np.inf)])
+def test_runs_that_miss_both_gates_are_found_between_the_corners(limit, expected):
+    """The residual is `x` and then `x - 1`, so each corner passes a gate whatever the limit."""
+    problem = fov.VerificationProblem(
+        lambda z, x, k: z, fov.Box(0, 1), [0.0], lambda new, old, x, k: x - k
+    )
+    box = Interval(np.zeros(1), np.ones(1))
+    stages, points = last_to_pass(
+        trace(problem, 2), box, 1, lambda _: np.array([limit]), None, NEVER
+    )
+    assert stages == expected
+    np.testing.assert_allclose(points, 0.5, atol=0.011)
+
+
+@pytest.mark.parametrize(
+    ("own", "given", "words"),
+    [
+        ({"check_dualgap": True}, {}, "check_dualgap"),
+        ({}, {"check_termination": 0}, "until max_iter"),
+        ({}, {"eps_abs": 0, "eps_rel": 0}, "both be 0"),
+        ({}, {"eps_abs": -1}, "eps_abs"),
+        ({"max_iter": 10}, {}, "first check"),
+    ],
+)
+def test_bad_questions(own, given, words):
+    with pytest.raises(fov.ProblemError, match=words):
+        fov.stopping_iteration(fov.osqp(CART, STATES, **own), **given)
+
+
+def test_infeasible_parameters_are_warned_of():
+    family = fov.qp([[1.0]], A=[[1.0]], l=0, u=0.5, l_x=[[1.0]])
+    problem = fov.osqp(family, fov.Box(-1, 1), rho=1, rho_is_vec=False)
+    with pytest.warns(fov.VerificationWarning, match="infeasible"):
+        assert fov.stopping_iteration(problem, risk=0.1, time_limit=20).warnings
+
+
+def test_osqps_own_rounding_on_a_singular_cost_is_warned_of():
+    family = fov.qp(np.diag([0.0, 1]), [0.3, 0.7], [[1, 0.7]], -0.4, -0.4, q_x=[[1], [0.37]])
+    problem = fov.osqp(family, fov.Box(-1, 1), sigma=1e-12)
+    answer = fov.stopping_iteration(problem, eps_abs=1e-4, eps_rel=0, risk=0.1, time_limit=20)
+    with pytest.warns(fov.VerificationWarning, match="nearly singular"):
+        solver = Solver(family, fov.osqp_settings(problem, answer))
+    (note,) = (note for note in answer.notes if "singular" in note)
+    estimate = float(note.split("about ")[1].split(",")[0])
+    assert max(residual(solver.solve(x)) for x in grid(problem.parameters, 101)) < estimate
