@@ -52,9 +52,9 @@ class Formulation:
         block = pyo.ConcreteModel() if block is None else block
         self.block, self.graph, self.enclosure = block, graph, enclosure
         self._binaries, self._changes = binaries, changes
-        self.program = ModelWriter()
-        self.point = self.program.add_box(block, enclosure.inputs.lower, enclosure.inputs.upper)
-        self.program.add_rows(block, "sets", rows_of(graph.inputs, self.point))
+        self.writer = ModelWriter()
+        self.point = self.writer.add_box(block, enclosure.inputs.lower, enclosure.inputs.upper)
+        self.writer.add_rows(block, "sets", rows_of(graph.inputs, self.point))
         block.iteration = pyo.Block(pyo.RangeSet(graph.iterations), dense=False)
         inputs = Quantities.stack([Quantities.of_constants(np.ones(1)), self.point])
         self._constants = inputs[: graph.x_signals.stop]
@@ -69,11 +69,11 @@ class Formulation:
         self.block.add_component(name, pyo.Block())
         return self.block.component(name)
 
-    @np.errstate(over="ignore", invalid="ignore")  # the program leaves out what is not finite
+    @np.errstate(over="ignore", invalid="ignore")  # the writer leaves out what is not finite
     def add_iteration(self, tighten: Tightener | None = None) -> None:
         """Grow by one iteration."""
         k, graph = self.iterations, self.graph
-        self.program.check_time()
+        self.writer.check_time()
         stage, iteration = graph.stages[k], self.block.iteration[k + 1]
         iteration.step = StepBlock(range(len(stage.layers)))
         signals, built = Quantities.stack([self._constants, self.state]), []
@@ -82,7 +82,7 @@ class Formulation:
             arguments = signals.mapped(layer.argument)
             if tighten is not None:
                 tighten.narrow_units(layer.function, arguments, ranges)
-            built.append(step.build(self.program, layer.function, arguments, ranges))
+            built.append(step.build(self.writer, layer.function, arguments, ranges))
             if self._binaries:
                 step.add_big_m()
             if self._changes and k and stage.repeats(graph.stages[k - 1]):
@@ -102,7 +102,7 @@ class Formulation:
         """Hold these entries of the last state to their ranges in the enclosure."""
         limits = self.enclosure.states[self.iterations][entries]
         rows = self.state[entries].within(limits.lower, limits.upper)
-        self.program.add_rows(self.block.iteration[self.iterations], "state_limits", rows)
+        self.writer.add_rows(self.block.iteration[self.iterations], "state_limits", rows)
 
     def add_cuts(self, values: Array) -> int:
         """Add the hull cuts that these values of the variables violate. Return their number."""
@@ -111,7 +111,7 @@ class Formulation:
     @np.errstate(over="ignore", invalid="ignore")
     def set_values(self, point: Array) -> None:
         """Set the variables to the trajectory from a point."""
-        self.program.set_ranges(self.point, point)
+        self.writer.set_ranges(self.point, point)
         arguments = unit_arguments(self.graph.first(self.iterations), point[:, None])[:, 0]
         for step, units in self._steps:
             step.set_values(arguments[units])
@@ -136,7 +136,7 @@ class Formulation:
             enclosure.changes[units].upper[undecided] = change.upper
         both = enclosure.units[units].hull(enclosure.units[twins])[undecided]
         rows = _change_rows(function[undecided], both, change, moved, risen)
-        self.program.add_rows(step, "change", rows)
+        self.writer.add_rows(step, "change", rows)
 
 
 def _change_rows(

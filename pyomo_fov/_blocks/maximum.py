@@ -58,7 +58,7 @@ class Proof:
 
 def prove_maximum(
     model: Any,
-    program: ModelWriter,
+    writer: ModelWriter,
     objective: Quantities,
     goal: Goal,
     replay: Callable[[Array], float],
@@ -66,7 +66,7 @@ def prove_maximum(
     spread: float = 0.0,
     warm_start: bool = False,
 ) -> Proof:
-    """Bound the objective over the model, within the program's deadline. Never raise SolverError.
+    """Bound the objective over the model, within the writer's deadline. Never raise SolverError.
 
     The solver's dual bound is widened by its tolerance times the spread of the objective: the sum
     of its absolute coefficients, or `spread` if it stands for a quantity with a larger one.
@@ -82,7 +82,7 @@ def prove_maximum(
     tolerance = DEFAULT_TOLERANCE if 10 * DEFAULT_TOLERANCE * spread < room else FINEST_TOLERANCE
     scale = max(objective.spread[0], 1e-6 * objective.magnitude[0]) / OBJECTIVE_SPREAD
     for cautious in (False, True):
-        seconds = program.deadline.remaining - _SECONDS_PER_NONZERO * program.nonzeros
+        seconds = writer.deadline.remaining - _SECONDS_PER_NONZERO * writer.nonzeros
         if seconds <= 0:
             break
         loosest = tolerance_of(goal.solver, tolerance, goal.options)
@@ -90,7 +90,7 @@ def prove_maximum(
         cutoff = goal.target - 2 * margin
         if cautious or not goal.decide or not cutoff - max(reached, 0) > _CUTOFF_CLEARANCE * margin:
             cutoff = -np.inf
-        _set_goal(model, program, objective, scale, cutoff)
+        _set_goal(model, writer, objective, scale, cutoff)
         try:
             answer = solve_milp(
                 model,
@@ -109,7 +109,7 @@ def prove_maximum(
         else:
             proof.work += answer.work
             if answer.incumbent is not None:
-                reached = np.fmax(reached, replay(program.values()))
+                reached = np.fmax(reached, replay(writer.values()))
             found = np.inf if answer.bound is None else answer.bound * scale
             bound = max(-np.inf if answer.status == "infeasible" else found, cutoff) + margin
             if bound >= reached and bound > -np.inf:
@@ -126,12 +126,12 @@ def prove_maximum(
 
 
 def _set_goal(
-    model: Any, program: ModelWriter, objective: Quantities, scale: float, cutoff: float
+    model: Any, writer: ModelWriter, objective: Quantities, scale: float, cutoff: float
 ) -> None:
     model.goal = pyo.Block()
-    expression = program.expressions(objective.scaled(np.array([1 / scale])))[0]
+    expression = writer.expressions(objective.scaled(np.array([1 / scale])))[0]
     model.goal.objective = pyo.Objective(expr=expression, sense=pyo.maximize)
-    program.add_rows(model.goal, "cutoff", objective.within(cutoff, np.inf), relaxed=False)
+    writer.add_rows(model.goal, "cutoff", objective.within(cutoff, np.inf), relaxed=False)
 
 
 def prove_norm(
@@ -143,7 +143,7 @@ def prove_norm(
         replay: Returns the true norm at a point of the set.
         witness: A point to start the solver from.
     """
-    writer, ranges = model.program, model.enclosure.residuals[model.iterations - 1]
+    writer, ranges = model.writer, model.enclosure.residuals[model.iterations - 1]
     block, nonzeros = model.add_block("norm"), writer.nonzeros
     norm = Norm(writer, block, model.residual, ranges)
     if witness is not None:

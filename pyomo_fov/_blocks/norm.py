@@ -19,32 +19,32 @@ class Norm:
     One binary for each signed entry `s` says whether it is the largest:
     `s <= value <= s + M * (1 - largest)`, where `M` is the top of the range of `value` minus the
     bottom of the range of `s`. An entry that cannot be the largest is left out. No row joins the
-    program's relaxation, so the block can be deleted when the model grows.
+    writer's relaxation, so the block can be deleted when the model grows.
     """
 
     def __init__(
-        self, program: ModelWriter, block: Any, residual: Quantities, ranges: Interval
+        self, writer: ModelWriter, block: Any, residual: Quantities, ranges: Interval
     ) -> None:
         ranges = ranges.copy()
         ranges.narrow(*residual.range)
-        _, self.entries = program.add_ranges(block, "entry", ranges.lower, ranges.upper)
+        _, self.entries = writer.add_ranges(block, "entry", ranges.lower, ranges.upper)
         rows = (self.entries - residual).within(0.0, 0.0)
-        program.add_rows(block, "definition", rows, relaxed=False)
+        writer.add_rows(block, "definition", rows, relaxed=False)
 
         signed = Quantities.stack([self.entries, -self.entries])
         lowest = np.concatenate([ranges.lower, -ranges.upper])
         highest = np.concatenate([ranges.upper, -ranges.lower])
         bottom, top = max(lowest.max(), 0.0), highest.max()
         self._rivals = np.flatnonzero(highest >= min(bottom, top))
-        _, self.value = program.add_ranges(block, "value", np.array([bottom]), np.array([top]))
-        self._program, count = program, len(self._rivals)
-        self._largest = program.add_variables(
+        _, self.value = writer.add_ranges(block, "value", np.array([bottom]), np.array([top]))
+        self._writer, count = writer, len(self._rivals)
+        self._largest = writer.add_variables(
             block, "largest", self._rivals.tolist(), domain=pyo.Binary
         )
         excess = self.value[np.zeros(count, dtype=int)] - signed[self._rivals]
         big_m = (top - lowest[self._rivals]) * (1 + 2 * EPSILON)
         allowed = Quantities.of_variables(self._largest, big_m, -big_m)
-        shortfall = np.zeros((1, len(program.variables)))
+        shortfall = np.zeros((1, len(writer.variables)))
         shortfall[0, self._largest] = highest[self._rivals] - top
         ceiling = Quantities(np.array([top]), shortfall, shortfall[:, :0], np.zeros(1))
         rows = [
@@ -53,10 +53,10 @@ class Norm:
             *(self.value - ceiling).within(-np.inf, 0.0),
             Row(self._largest, np.ones(count), 1.0, 1.0),
         ]
-        program.add_rows(block, "maximum", rows, relaxed=False)
+        writer.add_rows(block, "maximum", rows, relaxed=False)
 
     def set_values(self, residual: Array) -> None:
         signed = np.concatenate([residual, -residual])[self._rivals]
-        self._program.set_ranges(self.entries, residual)
-        self._program.set_ranges(self.value, np.abs(residual).max(keepdims=True))
-        self._program.set_values(self._largest, np.arange(len(signed)) == signed.argmax())
+        self._writer.set_ranges(self.entries, residual)
+        self._writer.set_ranges(self.value, np.abs(residual).max(keepdims=True))
+        self._writer.set_values(self._largest, np.arange(len(signed)) == signed.argmax())

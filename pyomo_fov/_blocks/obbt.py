@@ -23,7 +23,7 @@ class Tightening:
 
     def __init__(self, formulation: Formulation) -> None:
         self._formulation = formulation
-        self.relaxation = Relaxation(formulation.program)
+        self.relaxation = Relaxation(formulation.writer)
         self.points: list[Array] = []
 
     def narrow_units(self, function: Piecewise, arguments: Quantities, ranges: Interval) -> None:

@@ -19,7 +19,7 @@ _ACTIVE = 1e-6  # a row or a variable this close to its limit may have a multipl
 
 
 class Relaxation:
-    """The LP relaxation of a program. It follows the program as that grows.
+    """The LP relaxation of a model. It follows the model as that grows.
 
     Args:
         fit_duals: If the solver gives no duals, fit some to its optimum. That suits small LPs.
@@ -28,8 +28,8 @@ class Relaxation:
         rests_on_solver: Whether some bound was the solver's own, widened, for want of duals.
     """
 
-    def __init__(self, program: ModelWriter, fit_duals: bool = False) -> None:
-        self._program, self._fit_duals, self.rests_on_solver = program, fit_duals, False
+    def __init__(self, writer: ModelWriter, fit_duals: bool = False) -> None:
+        self._writer, self._fit_duals, self.rests_on_solver = writer, fit_duals, False
         self._lp = PersistentLp()
         self._constraints: list[object] = []
         self._transposed = sparse.csc_array((0, 0))
@@ -46,24 +46,24 @@ class Relaxation:
 
         If the LP is not solved, the bound is that of the variables' box and there are no values.
         """
-        program = self._program
+        writer = self._writer
         box_bound, spread = float(objectives.range[1][i]), objectives.spread[i]
         if not np.isfinite(box_bound):
             return np.inf, None
-        weights = np.zeros(len(program.variables))
+        weights = np.zeros(len(writer.variables))
         weights[: objectives.matrix.shape[1]] = objectives.matrix[i]
-        if not program.relaxation:
+        if not writer.relaxation:
             return box_bound, np.sign(weights)
         if not (spread and self._catch_up()):
             return box_bound, None
         if np.count_nonzero(weights[self._aim]) < np.count_nonzero(weights):
             self._aim = np.flatnonzero(objectives.matrix.any(axis=0))
-            self._lp.aim_at([program.variables[j] for j in self._aim])
+            self._lp.aim_at([writer.variables[j] for j in self._aim])
         scale = np.abs(weights).sum() / OBJECTIVE_SPREAD
-        optimum = self._lp.maximize((weights[self._aim] / scale).tolist(), program.deadline)
+        optimum = self._lp.maximize((weights[self._aim] / scale).tolist(), writer.deadline)
         if optimum is None:
             return box_bound, None
-        point = np.array([optimum.values.get(variable, 0.0) for variable in program.variables])
+        point = np.array([optimum.values.get(variable, 0.0) for variable in writer.variables])
         if optimum.duals is not None:
             duals = scale * np.array([optimum.duals.get(row, 0.0) for row in self._constraints])
             bound = self._certify(weights, duals)
@@ -111,10 +111,10 @@ class Relaxation:
 
     def _catch_up(self) -> bool:
         """Hand the solver the rows that are new. Say whether there was time for it."""
-        program = self._program
-        while not program.deadline.passed:
+        writer = self._writer
+        while not writer.deadline.passed:
             done = len(self._constraints)
-            new = program.relaxation[done : done + _ROWS_BETWEEN_CLOCK_CHECKS]
+            new = writer.relaxation[done : done + _ROWS_BETWEEN_CLOCK_CHECKS]
             if not new:
                 return True
             rows, constraints = zip(*new, strict=True)
@@ -124,9 +124,9 @@ class Relaxation:
             starts = np.cumsum([0, *map(len, columns)])
             added = sparse.csc_array(
                 (np.concatenate(coefficients), np.concatenate(columns), starts),
-                shape=(len(program.variables), len(rows)),
+                shape=(len(writer.variables), len(rows)),
             )
-            self._transposed.resize((len(program.variables), done))
+            self._transposed.resize((len(writer.variables), done))
             self._transposed = sparse.hstack([self._transposed, added], format="csc")
             self._limits = np.hstack([self._limits, limits])
         return False

@@ -27,7 +27,7 @@ class StepBlockData(BlockData):
     """
 
     def build(
-        self, program: ModelWriter, function: Piecewise, arguments: Quantities, ranges: Interval
+        self, writer: ModelWriter, function: Piecewise, arguments: Quantities, ranges: Interval
     ) -> tuple[Quantities, Quantities]:
         """Add the LP relaxation. Return the arguments and outputs in terms of the variables."""
         lower, upper = np.sort([ranges.lower, ranges.upper], axis=0)
@@ -40,20 +40,20 @@ class StepBlockData(BlockData):
         straight = arguments.scaled(slope, offset).widened(bend + rounding)
 
         points, values = points[:, index], values[:, index]
-        y_columns, y = program.add_ranges(self, "argument", points[0], points[-1], index)
-        w_columns, w = program.add_ranges(self, "output", values.min(0), values.max(0), index)
+        y_columns, y = writer.add_ranges(self, "argument", points[0], points[-1], index)
+        w_columns, w = writer.add_ranges(self, "output", values.min(0), values.max(0), index)
         definitions = (y - arguments[index]).scaled(1 / y.spread)
-        program.add_rows(self, "definition", definitions.within(0.0, 0.0))
+        writer.add_rows(self, "definition", definitions.within(0.0, 0.0))
 
         corners = np.stack([(points - y.constant) / y.spread, (values - w.constant) / w.spread], -1)
-        self._program, self.undecided, self._arguments = program, index, y
+        self._writer, self.undecided, self._arguments = writer, index, y
         self._outputs, self._function = w, function[index]
         self._units = [
             _unit(corners[:, i], np.array([y_columns[i], w_columns[i]]), definition)
             for i, definition in enumerate(definitions.within(0.0, 0.0))
         ]
         self._binaries: list[Indices] = []
-        program.add_rows(self, "envelope", (r for u in self._units for r in u.envelope_rows()))
+        writer.add_rows(self, "envelope", (r for u in self._units for r in u.envelope_rows()))
         return arguments.replaced(index, y), straight.replaced(index, w.widened(rounding[index]))
 
     def add_big_m(self) -> None:
@@ -61,24 +61,24 @@ class StepBlockData(BlockData):
         counts = [len(unit.breakpoints) for unit in self._units]
         units = zip(self.undecided.tolist(), counts, strict=True)
         labels = [(i, j) for i, count in units for j in range(count)]
-        columns = self._program.add_variables(self, "past", labels, domain=pyo.Binary)
+        columns = self._writer.add_variables(self, "past", labels, domain=pyo.Binary)
         self._binaries = np.split(columns, np.cumsum(counts, dtype=int))[:-1]
         for unit, binaries in zip(self._units, self._binaries, strict=True):
-            self._program.add_rows(self, "big_m", unit.big_m_rows(binaries), relaxed=False)
+            self._writer.add_rows(self, "big_m", unit.big_m_rows(binaries), relaxed=False)
 
     def add_cuts(self, values: Array) -> int:
         """Add each unit's most violated hull cut at these values. Return how many there were."""
         cuts = filter(None, (unit.hull_cut(values) for unit in self._units))
-        return self._program.add_rows(self, "cuts", cuts)
+        return self._writer.add_rows(self, "cuts", cuts)
 
     def set_values(self, arguments: Array) -> None:
         """Give every variable the value that it has when the units get these arguments."""
         arguments = arguments[self.undecided]
-        self._program.set_ranges(self._arguments, arguments)
-        self._program.set_ranges(self._outputs, self._function(arguments))
+        self._writer.set_ranges(self._arguments, arguments)
+        self._writer.set_ranges(self._outputs, self._function(arguments))
         for unit, binaries in zip(self._units, self._binaries, strict=False):
-            y = self._program.variables[unit.columns[0]].value
-            self._program.set_values(binaries, y > unit.breakpoints)
+            y = self._writer.variables[unit.columns[0]].value
+            self._writer.set_values(binaries, y > unit.breakpoints)
 
 
 def _unit(corners: Array, columns: Indices, definition: Row) -> Unit:

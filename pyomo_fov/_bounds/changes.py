@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_fov._bounds.affine import Forms, Symbols
 from pyomo_fov._bounds.bands import slope_range
@@ -16,7 +17,6 @@ from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import EPSILON, Array, Indices
 from pyomo_fov._core.memo import memo
 from pyomo_fov._graph.graph import AffineMap, Graph, Layer, Stage
-from pyomo_fov._graph.residual_fit import factored_residual
 
 
 @dataclass(eq=False)
@@ -80,7 +80,7 @@ def residual_from_change(
     graph: Graph, values: StageValues, change: Forms, rows: Indices | None
 ) -> Forms:
     """Return the residual as a matrix times the change in the state over this stage."""
-    fit, leftover = memo(values.stage, factored_residual, graph.state_signals)
+    fit, leftover = memo(values.stage, _factored_residual, graph.state_signals)
     residual = change.mapped(fit, change.magnitude(), rows=rows)
     residual.radius += leftover(values.magnitudes)[slice(None) if rows is None else rows]
     return residual
@@ -89,3 +89,26 @@ def residual_from_change(
 def _difference(affine: AffineMap, twin: AffineMap) -> AffineMap:
     difference = affine.dense() - twin.dense()
     return AffineMap(difference, EPSILON * np.abs(difference))
+
+
+def _factored_residual(stage: Stage, state_signals: slice) -> tuple[AffineMap, AffineMap]:
+    """Fit `residual = matrix @ (new state - old state)`, and bound what the fit leaves over.
+
+    Any matrix is valid. For a residual that is no function of the change, the leftover is large.
+    """
+    movement, residual = stage.state.dense().copy(), stage.residual.dense()
+    movement[:, state_signals] -= np.eye(len(movement))
+    columns = 1 / _or_one(np.abs(movement).max(axis=0))
+    rows = 1 / _or_one(np.abs(movement * columns).max(axis=1))
+    scaled = (rows[:, None] * movement * columns).T
+    fit = linalg.lstsq(scaled, (residual * columns).T, cond=1e-12, lapack_driver="gelsy")[0].T
+    fit[np.abs(fit) < 1e-14 * np.abs(fit).max(axis=1, keepdims=True)] = 0.0
+    matrix = fit * rows
+    exact = AffineMap(matrix, np.zeros_like(matrix))
+    leftover = np.abs(residual - matrix @ movement) + exact.error @ np.abs(movement)
+    leftover += stage.residual.error + np.abs(matrix) @ stage.state.error
+    return exact, AffineMap(2 * leftover, np.zeros_like(leftover))
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)

@@ -100,3 +100,8 @@ def norms_of(columns: Array, norm: float) -> Any:
     unit = np.where((largest > 0) & (largest < np.inf), largest, 1.0)
     with np.errstate(over="ignore"):
         return unit * np.sqrt(np.square(sizes / unit).sum(axis=0))
+
+
+def as_time_limit(seconds: Any) -> float | None:
+    """Return None for no limit, which a user may also write as infinity."""
+    return None if seconds is None or seconds == np.inf else as_number(seconds, "time_limit")

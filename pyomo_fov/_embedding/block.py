@@ -17,7 +17,7 @@ from pyomo_fov._blocks.quantities import Quantities
 from pyomo_fov._blocks.writer import CannotBuild
 from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.arrays import Array, as_count, as_number, as_vector
+from pyomo_fov._core.arrays import Array, as_count, as_number, as_time_limit, as_vector
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError, VerificationWarning
 from pyomo_fov._embedding.all_values import ranges_of
@@ -34,7 +34,7 @@ from pyomo_fov._recording.unrolling import trace
 from pyomo_fov._solvers.choice import Choice, using
 from pyomo_fov._solvers.isolation import isolated
 from pyomo_fov._solvers.vetting import require_solver
-from pyomo_fov._verify.verify import one_thread
+from pyomo_fov._verify.preparation import one_thread
 
 # These keep coefficients below 1e15, from which on HiGHS silently drops rows.
 _SMALLEST_ROW_SCALE = 1e-12
@@ -117,12 +117,12 @@ class VerificationBlockData(BlockData):
     def state(self, iteration: int) -> list[Any]:
         """Return the state after this many iterations as Pyomo expressions, parts end to end."""
         k = self._checked(iteration, 0)
-        return self._formulation.program.expressions(self._states[k])
+        return self._formulation.writer.expressions(self._states[k])
 
     def residual(self, iteration: int) -> list[Any]:
         """Return the residual after this many iterations as Pyomo expressions."""
         k = self._checked(iteration, 1) - 1
-        return self._formulation.program.expressions(self._residuals[k])
+        return self._formulation.writer.expressions(self._residuals[k])
 
     def state_bounds(self, iteration: int) -> tuple[Array, Array]:
         """Return proved lower and upper bounds on `state(iteration)`."""
@@ -150,8 +150,7 @@ class VerificationBlockData(BlockData):
         """
         self._require_built()
         require_solver(solver)
-        unlimited = time_limit in (None, np.inf)
-        deadline = Deadline(None if unlimited else as_number(time_limit, "time_limit"))
+        deadline = Deadline(as_time_limit(time_limit))
         with using(Choice(solver)) as solvers:
             self._enclosure = isolated(lambda: self._tightened(deadline))
         for message in solvers.warnings():
@@ -161,7 +160,7 @@ class VerificationBlockData(BlockData):
     def _tightened(self, deadline: Deadline) -> Enclosure:
         relaxed = Formulation(None, self._graph, self._enclosure, binaries=False)
         tightening = Tightening(relaxed)
-        relaxed.program.deadline = deadline
+        relaxed.writer.deadline = deadline
         with suppress(CannotBuild):  # the time is up
             for _ in self._graph.stages:
                 relaxed.add_iteration(tightening)
@@ -176,7 +175,7 @@ class VerificationBlockData(BlockData):
         for each in (each for each in self._given if each.k == k and each.which < 0):
             forms = (formulation.state, formulation.residual)[each.which]
             rows = forms.within(each.limits.lower, each.limits.upper)
-            formulation.program.add_rows(formulation.block.iteration[k + 1], "given", rows)
+            formulation.writer.add_rows(formulation.block.iteration[k + 1], "given", rows)
 
     def add_cuts(self) -> int:
         """Add the hull cuts that the variables' current values violate, and return their number.
@@ -184,7 +183,7 @@ class VerificationBlockData(BlockData):
         Solve the model with its binaries relaxed first. No cut removes a trajectory.
         """
         self._require_built()
-        return self._formulation.add_cuts(self._formulation.program.values())
+        return self._formulation.add_cuts(self._formulation.writer.values())
 
     def warm_start(self, x: Any, start: Any = None) -> None:
         """Set every variable to the trajectory from `x`, and from `start` if that is a set."""
@@ -202,7 +201,7 @@ class VerificationBlockData(BlockData):
             if (np.abs(point - given) > _SOLVERS_MISS * box.radius + 1e-12 * box.magnitude).any():
                 raise ProblemError("x and start must lie in the problem's sets")
         self._formulation.set_values(point)
-        residual = self._formulation.residual.at(self._formulation.program.values())
+        residual = self._formulation.residual.at(self._formulation.writer.values())
         self._norm.set_values(residual)
         for variable, value in zip(
             self._linked(), [*point[: len(self.x)], abs(residual).max()], strict=True
@@ -224,7 +223,7 @@ class VerificationBlockData(BlockData):
                 self._residuals.append(formulation.residual.without_rounding())
             self.norm = pyo.Block()
             ranges = self._enclosure.residuals[-1]
-            self._norm = Norm(formulation.program, self.norm, formulation.residual, ranges)
+            self._norm = Norm(formulation.writer, self.norm, formulation.residual, ranges)
             self._link(Quantities.stack([formulation.point[: len(self.x)], self._norm.value]))
         except CannotBuild as reason:
             raise ProblemError(f"no model can be built: {reason}; try fewer iterations") from None
@@ -238,7 +237,7 @@ class VerificationBlockData(BlockData):
         self.residual_norm.setub(min(float(forms.range[1][-1]), self.residual_norm.ub or np.inf))
         scales = np.maximum(forms.spread, 1e-6 * forms.magnitude)
         scales = np.where(scales > 0, np.clip(scales, _SMALLEST_ROW_SCALE, 1.0), 1.0)
-        scaled = self._formulation.program.expressions(forms.scaled(1 / scales))
+        scaled = self._formulation.writer.expressions(forms.scaled(1 / scales))
         self.units = pyo.ConstraintList()
         for variable, scale, expression in zip(
             self._linked(), scales.tolist(), scaled, strict=True

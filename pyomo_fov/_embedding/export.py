@@ -8,7 +8,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyomo_fov._core.arrays import as_number
+from pyomo_fov._core.arrays import as_time_limit
 from pyomo_fov._core.deadline import for_a_call
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import rounded
@@ -70,8 +70,7 @@ def export(
         raise ProblemError(f"the name of a model file must end in .mps or .lp, not {path.name!r}")
     check_writable(path, "the model file")
     require_solver(solver)
-    unlimited = time_limit in (None, math.inf)
-    deadline = for_a_call(None if unlimited else as_number(time_limit, "time_limit"))
+    deadline = for_a_call(as_time_limit(time_limit))
     model = pyo.ConcreteModel("worst_case")
     model.vp = VerificationBlock()
     model.vp.build(problem, iterations, time_limit=min(0.4 * deadline.remaining, 60.0))

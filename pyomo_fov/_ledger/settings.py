@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array, as_count, as_number
+from pyomo_fov._core.arrays import Array, as_count, as_number, as_time_limit
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._solvers.catalogue import dialect_of
 from pyomo_fov._solvers.choice import Choice
@@ -88,12 +88,11 @@ def checked_settings(
     if lp_solver is not None:
         dialect_of(lp_solver, "lp_solver")
     names = [without] if isinstance(without, str) else without
-    unlimited = time_limit is None or time_limit == float("inf")
     return Settings(
         solver=solver,
         lp_solver=lp_solver,
         gap=as_number(gap, "gap"),
-        time_limit=None if unlimited else as_number(time_limit, "time_limit"),
+        time_limit=as_time_limit(time_limit),
         tolerance=None if tolerance is None else as_number(tolerance, "tolerance"),
         workers=as_count(workers, "workers", MAX_WORKERS),
         solver_options=dict(solver_options or {}),

@@ -52,7 +52,7 @@ def solve_stage(shared: Shared, knowledge: Knowledge, k: int, nodes: int) -> Sol
         propagate_forms(graph, enclosure, deadline)
     try:
         model = Formulation(None, graph, enclosure, binaries=uses("milp"), changes=uses("changes"))
-        model.program.deadline, tightening = deadline, Tightening(model)
+        model.writer.deadline, tightening = deadline, Tightening(model)
         points = tightening.points
         for _ in range(k + 1):
             model.add_iteration(tightening if uses("obbt") else None)

@@ -40,8 +40,8 @@ class FixedPoints:
         """Shrink every range, and so every big-M, by LPs on the relaxation."""
         for _ in range(_TIGHTENING_ROUNDS):
             before = self._width()
-            _, program, _, ranged = self._build()
-            program.deadline, relaxation = deadline, Relaxation(program)
+            _, writer, _, ranged = self._build()
+            writer.deadline, relaxation = deadline, Relaxation(writer)
             for forms, ranges in ranged:
                 highest, lowest = (
                     np.array([relaxation.maximize(side, i)[0] for i in range(len(forms))])
@@ -56,7 +56,7 @@ class FixedPoints:
 
         Each power is replaced by its chords, `pieces` on each side of zero, which lie above it.
         """
-        model, program, offsets, _ = self._build()
+        model, writer, offsets, _ = self._build()
         lower, upper = self.offsets.lower, self.offsets.upper
         from_box = float((self.offsets.magnitude**power).sum())
         if not from_box or deadline.passed:
@@ -66,9 +66,9 @@ class FixedPoints:
             [np.linspace(lower, middle, pieces + 1)[:-1], np.linspace(middle, upper, pieces + 1)]
         )
         block = _new_block(model, "distance")
-        terms = _on_chords(program, block, offsets, points, np.abs(points) ** power)
+        terms = _on_chords(writer, block, offsets, points, np.abs(points) ** power)
         scale = _OBJECTIVE_SCALE / from_box
-        total = sum(program.expressions(terms.scaled(np.full(len(terms), scale))))
+        total = sum(writer.expressions(terms.scaled(np.full(len(terms), scale))))
         model.objective = pyo.Objective(expr=total, sense=pyo.maximize)
         answer = solve_milp(model, deadline=deadline, gap=gap)
         if answer.status == "infeasible":
@@ -78,33 +78,33 @@ class FixedPoints:
         return min(from_box, answer.bound / scale + DEFAULT_TOLERANCE * from_box)
 
     def _build(self) -> tuple[Any, ModelWriter, Quantities, list[tuple[Quantities, Interval]]]:
-        """Return the model, its program, the offsets, and each vector with the ranges it has."""
-        graph, model, program = self._graph, pyo.ConcreteModel(), ModelWriter()
+        """Return the model, its writer, the offsets, and each vector with the ranges it has."""
+        graph, model, writer = self._graph, pyo.ConcreteModel(), ModelWriter()
         one = Quantities.of_constants(np.ones(1))
-        point = program.add_box(model, self._inputs.lower, self._inputs.upper)
-        program.add_rows(model, "inputs", rows_of(self._inputs, point))
-        fixed = program.add_box(_new_block(model, "state"), self._box.lower, self._box.upper)
+        point = writer.add_box(model, self._inputs.lower, self._inputs.upper)
+        writer.add_rows(model, "inputs", rows_of(self._inputs, point))
+        fixed = writer.add_box(_new_block(model, "state"), self._box.lower, self._box.upper)
         signals = Quantities.stack([one, point[: graph.parameter_size], fixed])
         ranged = [(fixed, self._box)]
         for j, layer in enumerate(graph.stages[0].layers):
             argument, ranges = signals.mapped(layer.argument), self._arguments[j]
             ranges.narrow(*argument.range)
             corners = layer.function.corners(ranges.lower, ranges.upper)
-            outputs = _on_chords(program, _new_block(model, f"layer_{j}"), argument, *corners)
+            outputs = _on_chords(writer, _new_block(model, f"layer_{j}"), argument, *corners)
             signals = Quantities.stack([signals, outputs])
             ranged.append((argument, ranges))
         moves = signals.mapped(graph.stages[0].state) - fixed
-        program.add_rows(model, "stays", moves.within(0.0, 0.0))
+        writer.add_rows(model, "stays", moves.within(0.0, 0.0))
         offsets = (Quantities.stack([one, point]).mapped(graph.start) - fixed)[self._measured]
         self.offsets.narrow(*offsets.range)
-        return model, program, offsets, [(offsets, self.offsets), *ranged]
+        return model, writer, offsets, [(offsets, self.offsets), *ranged]
 
     def _width(self) -> float:
         return float((self.offsets.upper - self.offsets.lower).sum())
 
 
 def _on_chords(
-    program: ModelWriter, block: Any, argument: Quantities, points: Array, values: Array
+    writer: ModelWriter, block: Any, argument: Quantities, points: Array, values: Array
 ) -> Quantities:
     """Return the function through the points, which have a column for each entry of `argument`.
 
@@ -113,20 +113,20 @@ def _on_chords(
     """
     entries, segments = np.nonzero(np.diff(points, axis=0).T > 0)
     empty, full = np.zeros(len(entries)), np.ones(len(entries))
-    _, filled = program.add_ranges(block, "filled", empty, full)
+    _, filled = writer.add_ranges(block, "filled", empty, full)
     later = np.flatnonzero(entries[1:] == entries[:-1]) + 1
-    columns = program.add_variables(block, "reached", later.tolist(), within=pyo.Binary)
+    columns = writer.add_variables(block, "reached", later.tolist(), within=pyo.Binary)
     reached = Quantities.of_variables(columns, empty[later], full[later])
     for gap in (filled[later - 1] - reached, reached - filled[later]):
-        program.add_rows(block, "in_turn", gap.within(0.0, np.inf), relaxed=False)
-    program.add_rows(block, "order", (filled[later - 1] - filled[later]).within(0.0, np.inf))
+        writer.add_rows(block, "in_turn", gap.within(0.0, np.inf), relaxed=False)
+    writer.add_rows(block, "order", (filled[later - 1] - filled[later]).within(0.0, np.inf))
 
     def along(heights: Array) -> Quantities:
         rises = np.zeros((len(argument), len(entries)))
         rises[entries, np.arange(len(entries))] = np.diff(heights, axis=0)[segments, entries]
         return images(rises, filled).scaled(np.ones(len(argument)), heights[0])
 
-    program.add_rows(block, "argument", (along(points) - argument).within(0.0, 0.0))
+    writer.add_rows(block, "argument", (along(points) - argument).within(0.0, 0.0))
     return along(values)
 
 

@@ -44,21 +44,21 @@ class SetLp:
 
     def is_empty(self) -> bool:
         """Say whether it is proved that every point of the box violates a row."""
-        model, program, point = self._new_program()
+        model, writer, point = self._new_program()
         excess = row_excess(*inequalities(self._region), point)
         if (excess.range[0] > 0).any():
             return True
-        _, depth = program.add_ranges(model, "depth", np.array([-2.0]), np.array([1.0]))
+        _, depth = writer.add_ranges(model, "depth", np.array([-2.0]), np.array([1.0]))
         retreat = depth[np.zeros(len(excess), dtype=int)].scaled(-excess.spread)
-        program.add_rows(model, "rows", (excess - retreat).within(-np.inf, 0.0))
-        return Relaxation(program, fit_duals=True).maximize(depth, 0)[0] < 0
+        writer.add_rows(model, "rows", (excess - retreat).within(-np.inf, 0.0))
+        return Relaxation(writer, fit_duals=True).maximize(depth, 0)[0] < 0
 
     @cached_property
     def _lp(self) -> tuple[Quantities, Relaxation]:
-        self._model, program, point = self._new_program()
-        program.add_rows(self._model, "rows", rows_of(self._region, point))
-        return point, Relaxation(program, fit_duals=True)
+        self._model, writer, point = self._new_program()
+        writer.add_rows(self._model, "rows", rows_of(self._region, point))
+        return point, Relaxation(writer, fit_duals=True)
 
     def _new_program(self) -> tuple[pyo.ConcreteModel, ModelWriter, Quantities]:
-        model, program = pyo.ConcreteModel(), ModelWriter()
-        return model, program, program.add_box(model, self.lower, self.upper)
+        model, writer = pyo.ConcreteModel(), ModelWriter()
+        return model, writer, writer.add_box(model, self.lower, self.upper)

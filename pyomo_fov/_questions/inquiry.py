@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array, as_number
+from pyomo_fov._core.arrays import Array, as_time_limit
 from pyomo_fov._core.deadline import Deadline, for_a_call
 from pyomo_fov._core.errors import ProblemError, SolverError, VerificationWarning
 from pyomo_fov._core.result import Certificate, Result, traced_count, was_interrupted
@@ -26,14 +25,8 @@ from pyomo_fov._recording.recording import Recording
 from pyomo_fov._sets.domain import Domain
 from pyomo_fov._solvers.choice import Choice, chosen, using
 from pyomo_fov._solvers.vetting import require_solvers
-from pyomo_fov._verify.verify import (
-    checked_iterations,
-    default_settings,
-    new_run,
-    one_thread,
-    perform,
-    verify,
-)
+from pyomo_fov._verify.preparation import checked_iterations, new_run, one_thread
+from pyomo_fov._verify.verify import default_settings, perform, verify
 from pyomo_fov._workers.pool import Pool
 
 Item = TypeVar("Item")
@@ -73,8 +66,7 @@ class Inquiry:
             if name not in _DEFAULTS:
                 raise ProblemError(f"{question} has no option {name!r}")
         self._options = {**_DEFAULTS, **options}
-        limit = self._options.pop("time_limit")
-        self.time_limit = None if limit in (None, math.inf) else as_number(limit, "time_limit")
+        self.time_limit = as_time_limit(self._options.pop("time_limit"))
         self.deadline = for_a_call(self.time_limit)
         plain = dict(self._options)
         self.executor, self.on_progress = plain.pop("executor"), plain.pop("on_progress")

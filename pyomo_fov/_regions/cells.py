@@ -9,9 +9,7 @@ import numpy as np
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
-from pyomo_fov._core.memo import memo
-from pyomo_fov._graph.graph import AffineMap, Graph, Layer, Stage
-from pyomo_fov._graph.residual_fit import factored_residual
+from pyomo_fov._graph.graph import AffineMap, Graph, Layer
 from pyomo_fov._graph.simulate import first_signals
 from pyomo_fov._regions.rounding import InexactStage
 from pyomo_fov._regions.skeleton import DegenerateCut, Skeleton, cube_corners
@@ -21,7 +19,6 @@ _COMFORTABLE_VALUES = 700_000  # these stay in the processor's cache
 _MOST_VALUES = 20_000_000
 _NUDGE = 16  # a cut lies up to this many rounding bounds beside its breakpoint
 _HAIR = 1e-7  # of a limit; it keeps the cuts for equal entries apart
-_FIT_ROUNDINGS = 200  # by which the residual may be off if it is read from the change in the state
 
 
 class OutOfRoom(Exception):
@@ -41,7 +38,7 @@ class Cells:
         self, graph: Graph, box: Interval, deadline: Deadline, with_marks: bool = False
     ) -> None:
         self._graph, self._deadline, self._rng = graph, deadline, np.random.default_rng(0)
-        self._box, self._cuts, self._is_fitted = box, 0, False
+        self._box, self._cuts = box, 0
         self.run: list[InexactStage] = []
         self.peaks: list[Array] = []
         self._moves = np.zeros((graph.state_size, 0))
@@ -111,7 +108,7 @@ class Cells:
         new, peaks, worst = self._mapped(stage.state), np.full(graph.objective_count, np.inf), []
         self._moves = new - self._of(graph.state_signals)
         if measure:
-            residual = self._residual_of(stage, magnitudes)
+            residual = self._mapped(stage.residual)
             self._skeleton.values[1 : self._one] = residual[: max(self._one - 1, 0)]
             if graph.norm == 2:  # it is convex, so it too peaks at a vertex
                 residual = graph.norm_bound(residual)[None]
@@ -119,7 +116,7 @@ class Cells:
             worst = [np.abs(residual[peaks.argmax() % len(residual)]).argmax()]
         self._of(graph.state_signals)[:] = new
         # Each interpolation rounds the signals again, by about what one product does.
-        roundings = 2 * _NUDGE + 2 * self._cuts + 3 + _FIT_ROUNDINGS * self._is_fitted
+        roundings = 2 * _NUDGE + 2 * self._cuts + 3
         self.run.append(InexactStage(magnitudes, arguments, roundings))
         self.peaks.append(peaks)
         return self._points(np.array(worst, dtype=int))
@@ -180,16 +177,6 @@ class Cells:
             folded = np.column_stack(parts)
             self._folded[affine] = AffineMap(folded, np.zeros_like(folded))
         return self._folded[affine](self._signals)
-
-    def _residual_of(self, stage: Stage, magnitudes: Array) -> Array:
-        """A residual is often a few multiples of the change in the state, which is far cheaper."""
-        fit, leftover = memo(stage, factored_residual, self._graph.state_signals)
-        off = leftover(magnitudes) + 2 * fit.absolute(stage.state.noise(magnitudes))
-        is_close = (off <= _FIT_ROUNDINGS * stage.residual.noise(magnitudes)).all()
-        if is_close and not stage.state.of_device.any() and 4 * fit.count < stage.residual.count:
-            self._is_fitted = True
-            return fit(self._moves)
-        return self._mapped(stage.residual)
 
     def _cut_by(self, layer: Layer, noise: Array) -> Interval:
         """The arguments stand in the rows of the outputs, so that new vertices get them too."""

@@ -9,44 +9,48 @@ from pyomo_fov._core.arrays import Array
 from pyomo_fov._ledger.verification import Verification
 from pyomo_fov._methods.catalogue import METHODS
 from pyomo_fov._verify.by_theory import extend_by_theory
-from pyomo_fov._verify.long_runs import (
-    search_slow_runs,
-    shorten_the_opening,
-    split_for_tails,
-)
+from pyomo_fov._verify.long_runs import search_slow_runs, shorten_the_opening, split_for_tails
 from pyomo_fov._witnesses.largest import climb_to_witnesses, search_witnesses
 
 _BLOWN_UP = 100  # times the bound that a rate gives
 
 
 def run_auto(run: Verification) -> None:
-    is_long, uses = run.looks_far, run.settings.uses
     _search(run, rounds=1, share=0.2)
-    if is_long and not run.over:  # a rate says where the forms are no longer worth their time
-        extend_by_theory(run)
-    if uses("affine_forms") and not run.over:
-        ceiling = _BLOWN_UP * run.ledger.upper.max(axis=1)
-        deadline = run.deadline.share(0.15 if is_long and run.theory and run.theory.decays else 0.8)
-        propagate_forms(
-            run.graph, run.enclosure, deadline, changes=False, ceiling=ceiling if is_long else None
-        )
-        run.ledger.prove_enclosure("affine", run.enclosure)
-    if not run.over:
-        extend_by_theory(run)
-    run.report()
-    _search(run, rounds=12, share=0.1 if is_long else 0.3)
-    if is_long and run.last_is_open:
-        needed = run.iterations
-        if uses("witness_search"):
-            needed = search_slow_runs(run, run.deadline.share(0.15))
-        if uses("splitting") and run.last_is_open:
-            split_for_tails(run, needed, run.deadline.share(0.8))
-        if uses("quadratic") and run.last_is_open:
-            shorten_the_opening(run, run.deadline.share(0.7))
+    _bound_on_the_whole_set(run)
+    _search(run, rounds=12, share=0.1 if run.looks_far else 0.3)
+    if run.looks_far and run.last_is_open:
+        _work_on_the_last_k(run)
     if not run.over:
         branch_and_bound(run, METHODS, _Chores(run))
     if not run.ledger.finished:
         extend_by_theory(run)
+
+
+def _bound_on_the_whole_set(run: Verification) -> None:
+    """One sweep of affine forms, and a rate to carry its bounds to later K."""
+    if run.looks_far and not run.over:  # a rate says where the forms are no longer worth their time
+        extend_by_theory(run)
+    if run.settings.uses("affine_forms") and not run.over:
+        ceiling = _BLOWN_UP * run.ledger.upper.max(axis=1) if run.looks_far else None
+        has_rate = run.looks_far and run.theory and run.theory.decays
+        deadline = run.deadline.share(0.15 if has_rate else 0.8)
+        propagate_forms(run.graph, run.enclosure, deadline, changes=False, ceiling=ceiling)
+        run.ledger.prove_enclosure("affine", run.enclosure)
+    if not run.over:
+        extend_by_theory(run)
+    run.report()
+
+
+def _work_on_the_last_k(run: Verification) -> None:
+    """Branch and bound will not reach so late a K, but long runs and rates do."""
+    uses, needed = run.settings.uses, run.iterations
+    if uses("witness_search"):
+        needed = search_slow_runs(run, run.deadline.share(0.15))
+    if uses("splitting") and run.last_is_open:
+        split_for_tails(run, needed, run.deadline.share(0.8))
+    if uses("quadratic") and run.last_is_open:
+        shorten_the_opening(run, run.deadline.share(0.7))
 
 
 def _search(run: Verification, rounds: int, share: float) -> None:

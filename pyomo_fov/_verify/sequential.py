@@ -70,7 +70,7 @@ class _Sequence:
         self._formulation = Formulation(
             None, run.graph, run.enclosure, binaries=self._uses("milp"), changes=False
         )
-        self._formulation.program.deadline = run.deadline
+        self._formulation.writer.deadline = run.deadline
         self._tightening = Tightening(self._formulation)
         self.method = "interval"  # the most that the enclosure rests on
 

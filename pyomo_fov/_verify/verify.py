@@ -5,35 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pyomo_fov._bounds.interval import propagate_intervals
-from pyomo_fov._core.arrays import as_count
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline, for_a_call
 from pyomo_fov._core.errors import ProblemError
-from pyomo_fov._core.limits import MAX_ITERATIONS
 from pyomo_fov._core.result import COLD_ONLY, Result, Status
-from pyomo_fov._ledger.ledger import Targets
 from pyomo_fov._ledger.settings import Settings, checked_settings
 from pyomo_fov._ledger.verification import Verification
-from pyomo_fov._programs.extent import domain_of
 from pyomo_fov._programs.feasibility import infeasibility_warning
 from pyomo_fov._recording.agreement import confirm
 from pyomo_fov._recording.problem import VerificationProblem
 from pyomo_fov._recording.recording import Recording
-from pyomo_fov._recording.unrolling import unrolled
-from pyomo_fov._sets.domain import Domain
 from pyomo_fov._solvers.choice import using
 from pyomo_fov._solvers.vetting import require_solvers
 from pyomo_fov._theory.theory import lowest_level
 from pyomo_fov._verify.auto import run_auto
 from pyomo_fov._verify.by_theory import extend_by_theory
 from pyomo_fov._verify.long_runs import run_to_the_end
+from pyomo_fov._verify.preparation import checked_iterations, new_run, one_thread
 from pyomo_fov._verify.resuming import take_over
 from pyomo_fov._witnesses.doubts import (
     overflow_at,
@@ -43,8 +37,6 @@ from pyomo_fov._witnesses.doubts import (
 )
 from pyomo_fov._witnesses.precision import settling_level, with_error
 
-_MOST_UNROLLED = 10_000
-_SHARE_FOR_A_PASS = 0.03  # of the time
 _SECONDS_TO_CONFIRM = 0.2
 _SECONDS_TO_LOAD_PYOMO = 2.5
 
@@ -124,80 +116,46 @@ def default_settings(**changes: Any) -> Settings:
     )
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """The products here are too small for BLAS threads to pay; more cores go to `workers`."""
-    return threadpool_limits(1, user_api="blas")
-
-
-def checked_iterations(problem: VerificationProblem, iterations: int | None) -> int:
-    iterations = problem.iterations if iterations is None else iterations
-    if iterations is None:
-        raise ProblemError("iterations is missing: say how many iterations to verify")
-    return as_count(iterations, "iterations", MAX_ITERATIONS)
-
-
-def new_run(
-    recording: Recording,
-    iterations: int,
-    settings: Settings,
-    deadline: Deadline,
-    executor: Executor | None = None,
-    on_progress: Callable[[Result], None] | None = None,
-    targets: Targets | None = None,
-    domain: Domain | None = None,
-) -> Verification:
-    """Unroll as many iterations as the bounds could get through in the time."""
-    if recording.opening.norm == 2 and settings.strategy != "auto":
-        raise ProblemError(f"strategy {settings.strategy!r} is a MILP, which has no 2-norm")
-    affordable = _SHARE_FOR_A_PASS * deadline.remaining / stage_seconds(recording)
-    count = int(min(iterations, _MOST_UNROLLED, max(affordable, 1)))
-    graph = unrolled(recording, count, deadline.share(0.5))
-    domain = domain or domain_of(recording.problem, graph, deadline)
-    return Verification(
-        recording, iterations, graph, domain, settings, deadline, executor, on_progress, targets
-    )
-
-
-def stage_seconds(recording: Recording) -> float:
-    """Guess what one cheap pass over one unrolled iteration takes."""
-    return 1e-4 + 4e-9 * math.prod(recording.stage_size)
-
-
 @np.errstate(over="ignore")  # a run that diverges gets a note instead
 def perform(run: Verification, *, warn_if_infeasible: bool = True) -> Result:
-    problem, graph, domain, deadline = run.problem, run.graph, run.domain, run.deadline
+    """The method, from top to bottom. The ledger holds valid brackets after every line."""
     try:
-        confirm(problem, graph, domain.sample(run.rng, 1)[:, 0], deadline.share(0.3))
-        propagate_intervals(graph, run.enclosure)
-        run.ledger.prove_enclosure("interval", run.enclosure)
-        if graph.iterations < run.iterations:
-            run.report()
-            run_to_the_end(run, deadline.share(0.6))
-            run.report()
-            extend_by_theory(run)
-        spare = deadline.share(0.2 if deadline.remaining > _SECONDS_TO_LOAD_PYOMO else 0.0)
-        if warn_if_infeasible and (message := infeasibility_warning(problem, domain, spare)):
-            run.warn(message)
+        _confirm_the_graph(run, run.domain.sample(run.rng, 1)[:, 0], run.deadline.share(0.3))
+        _bound_by_intervals(run)
+        _cover_what_is_not_unrolled(run)
+        if warn_if_infeasible:
+            _warn_if_infeasible(run)
         _strategy(run.settings.strategy)(run)
-        if graph.iterations < run.iterations:
+        if run.graph.iterations < run.iterations:
             extend_by_theory(run)
-        confirm(problem, graph, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
+        _confirm_the_graph(run, run.ledger.witnesses[-1], Deadline(_SECONDS_TO_CONFIRM))
     except KeyboardInterrupt:
         return run.result("interrupted")
-    result = run.result(_why_open(run))
-    if (tolerance := run.settings.tolerance) is not None:
-        certain = without_narrow_misses(problem, result.certificates, tolerance)
-        result = replace(result, certificates=tuple(certain))
-        if run.recording.error is not None and result.verdict == "undecided":
-            seen = settling_level(run.recording, domain, run.iterations, deadline.share(0.5))
-            said = settling_remarks(tolerance, seen, lowest_level(run.claims))
-            result = replace(result, notes=(*result.notes, *said))
-    if overflow := overflow_at(problem, result.certificates):
-        statistics = {**result.statistics, "overflow_at": overflow}
-        return replace(
-            result, notes=(*result.notes, overflow_note(overflow)), statistics=statistics
-        )
-    return result
+    return _with_doubts(run, run.result(_why_open(run)))
+
+
+def _confirm_the_graph(run: Verification, point: Array, deadline: Deadline) -> None:
+    confirm(run.problem, run.graph, point, deadline)
+
+
+def _bound_by_intervals(run: Verification) -> None:
+    propagate_intervals(run.graph, run.enclosure)
+    run.ledger.prove_enclosure("interval", run.enclosure)
+
+
+def _cover_what_is_not_unrolled(run: Verification) -> None:
+    """Those K get their lower ends from long runs, and their upper ends from a rate."""
+    if run.graph.iterations < run.iterations:
+        run.report()
+        run_to_the_end(run, run.deadline.share(0.6))
+        run.report()
+        extend_by_theory(run)
+
+
+def _warn_if_infeasible(run: Verification) -> None:
+    spare = run.deadline.share(0.2 if run.deadline.remaining > _SECONDS_TO_LOAD_PYOMO else 0.0)
+    if message := infeasibility_warning(run.problem, run.domain, spare):
+        run.warn(message)
 
 
 def _strategy(name: str) -> Callable[[Verification], None]:
@@ -215,3 +173,22 @@ def _why_open(run: Verification) -> Status:
     if run.solver_failed:
         return "solver_failed"
     return "open" if run.settings.without else "precision_limit"
+
+
+def _with_doubts(run: Verification, result: Result) -> Result:
+    """Take back a miss that is only rounding, and explain errors and overflow."""
+    if (tolerance := run.settings.tolerance) is not None:
+        certain = without_narrow_misses(run.problem, result.certificates, tolerance)
+        result = replace(result, certificates=tuple(certain))
+        if run.recording.error is not None and result.verdict == "undecided":
+            seen = settling_level(
+                run.recording, run.domain, run.iterations, run.deadline.share(0.5)
+            )
+            said = settling_remarks(tolerance, seen, lowest_level(run.claims))
+            result = replace(result, notes=(*result.notes, *said))
+    if overflow := overflow_at(run.problem, result.certificates):
+        notes = (*result.notes, overflow_note(overflow))
+        return replace(
+            result, notes=notes, statistics={**result.statistics, "overflow_at": overflow}
+        )
+    return result

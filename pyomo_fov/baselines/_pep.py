@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from pyomo_fov._algorithms.method import Method, Recipe
-from pyomo_fov._core.arrays import as_count, as_number
+from pyomo_fov._core.arrays import as_count, as_number, as_time_limit
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._problems.constraint_forms import width_range
@@ -65,7 +65,7 @@ def pep(
         radius: The Euclidean distance from a start to a solution: `radius(problem).euclidean`.
         time_limit: Seconds, after which the SDP solver stops at the end of its current step.
     """
-    deadline = Deadline(None if time_limit is None else as_number(time_limit, "time_limit"))
+    deadline = Deadline(as_time_limit(time_limit))
     iteration = as_count(iteration, "iteration", _MAX_ITERATIONS)
     radius, method = as_number(radius, "radius"), _checked_method(problem)
     if problem.error is not None:

@@ -148,7 +148,7 @@ def test_a_polyhedron_whose_lps_take_too_long_gets_a_rough_box(monkeypatch):
         verify()
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux runs solvers in a copy")
+@on_linux
 def test_a_copy_that_dies_inside_pyomos_lock_does_not_block_later_solves():
     from pyomo.common import dependencies
 

@@ -138,13 +138,13 @@ def test_highs_takes_a_model_that_a_licence_refuses(solver):
 @pytest.mark.parametrize("solver", ["gurobi", "cplex", "xpress"])
 def test_highs_takes_over_an_lp_that_outgrows_a_licence(solver):
     needs(solver)
-    model, program, point = random_lp(4)
+    model, writer, point = random_lp(4)
     with using(Choice(solver)) as solvers:
-        relaxation = Relaxation(program)
+        relaxation = Relaxation(writer)
         before = relaxation.maximize(point, 0)[0]
         limits = before * np.linspace(0.5, 0.9, 5001)
         rows = [Row(np.arange(1), np.ones(1), -np.inf, limit) for limit in limits]
-        program.add_rows(model, "rows", rows)
+        writer.add_rows(model, "rows", rows)
         assert relaxation.maximize(point, 0)[0] == pytest.approx(before / 2)
     if not solvers.warnings():
         pytest.skip("this licence has no size limit")
@@ -155,15 +155,15 @@ def test_highs_takes_over_an_lp_that_outgrows_a_licence(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_growing_lp_agrees_with_scipy(solver, fit_duals, capfd):
     needs(solver)
-    rng, model, program = np.random.default_rng(1), pyo.ConcreteModel(), ModelWriter()
-    point, A = program.add_box(model, -np.ones(8), np.ones(8)), np.zeros((0, 8))
+    rng, model, writer = np.random.default_rng(1), pyo.ConcreteModel(), ModelWriter()
+    point, A = writer.add_box(model, -np.ones(8), np.ones(8)), np.zeros((0, 8))
     with using(Choice("highs", solver)) as solvers:
-        relaxation = Relaxation(program, fit_duals)
+        relaxation = Relaxation(writer, fit_duals)
         for used in (3, 5, 8):
             new, weights = (rng.normal(size=(3, 8)) * (np.arange(8) < used) for _ in range(2))
             A = np.vstack([A, new])
             rows = [Row(np.arange(used), row[:used], -0.3, 0.3) for row in new]
-            program.add_rows(model, "rows", rows)
+            writer.add_rows(model, "rows", rows)
             for i, row in enumerate(weights):
                 best = -linprog(-row, np.r_[A, -A], np.full(2 * len(A), 0.3), bounds=(-1, 1)).fun
                 bound, values = relaxation.maximize(images(weights, point), i)
@@ -197,16 +197,16 @@ def test_a_talkative_scip_neither_hangs_nor_prints(capfd):
 
 def random_lp(size):
     rng = np.random.default_rng(0)
-    model, program = pyo.ConcreteModel(), ModelWriter()
-    point = program.add_box(model, -np.ones(size), np.ones(size))
+    model, writer = pyo.ConcreteModel(), ModelWriter()
+    point = writer.add_box(model, -np.ones(size), np.ones(size))
     rows = [Row(np.arange(size), rng.normal(size=size), -0.2, 0.2) for _ in range(2 * size)]
-    program.add_rows(model, "rows", rows)
-    return model, program, point
+    writer.add_rows(model, "rows", rows)
+    return model, writer, point
 
 
 def test_the_basis_outlives_a_new_objective():
-    _, program, point = random_lp(30)
-    relaxation = Relaxation(program)
+    _, writer, point = random_lp(30)
+    relaxation = Relaxation(writer)
     first, _ = relaxation.maximize(point[:1], 0)
     cold = relaxation.work
     nearly = point[:1] - point[1:2].scaled(np.array([1e-5]))
@@ -215,8 +215,8 @@ def test_the_basis_outlives_a_new_objective():
 
 
 def test_an_lp_bound_holds_whatever_duals_the_solver_gives(monkeypatch):
-    _, program, point = random_lp(6)
-    _, optimum = Relaxation(program).maximize(point, 0)
+    _, writer, point = random_lp(6)
+    _, optimum = Relaxation(writer).maximize(point, 0)
     honest, rng = PersistentLp.maximize, np.random.default_rng(0)
 
     def noisy(*arguments):
@@ -225,15 +225,15 @@ def test_an_lp_bound_holds_whatever_duals_the_solver_gives(monkeypatch):
         return dataclasses.replace(found, duals=duals)
 
     monkeypatch.setattr(PersistentLp, "maximize", noisy)
-    relaxation = Relaxation(program)
+    relaxation = Relaxation(writer)
     bounds = [relaxation.maximize(point, 0)[0] for _ in range(20)]
     assert optimum[0] <= min(bounds) < 1
 
 
 def test_a_dropped_coefficient_moves_into_the_limit():
-    model, program = pyo.ConcreteModel(), ModelWriter()
-    point = program.add_box(model, -np.ones(2), np.ones(2))
+    model, writer = pyo.ConcreteModel(), ModelWriter()
+    point = writer.add_box(model, -np.ones(2), np.ones(2))
     rows = [Row(np.arange(2), np.array([1e20, 1e10]), -np.inf, 0.0)]
     rows += Quantities.of_variables(np.arange(1), np.zeros(1), np.full(1, np.nan)).within(0.0, 0.0)
-    assert program.add_rows(model, "rows", rows) == 1
-    assert 1e-10 <= Relaxation(program).maximize(point, 0)[0] < 2e-10
+    assert writer.add_rows(model, "rows", rows) == 1
+    assert 1e-10 <= Relaxation(writer).maximize(point, 0)[0] < 2e-10

@@ -12,7 +12,8 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._ledger.settings import TECHNIQUES
 from pyomo_fov._recording.recording import Recording
 from pyomo_fov._verify.by_theory import extend_by_theory
-from pyomo_fov._verify.verify import default_settings, new_run
+from pyomo_fov._verify.preparation import new_run
+from pyomo_fov._verify.verify import default_settings
 from tests.theory.cases import WITH_A_RATE, lasso, qp
 
 pytestmark = pytest.mark.filterwarnings("error::pyomo_fov.VerificationWarning")

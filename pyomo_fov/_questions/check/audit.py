@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._algorithms.inputs import Family
-from pyomo_fov._core.arrays import Array, as_number
+from pyomo_fov._core.arrays import Array, as_time_limit
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._core.result import (
@@ -41,7 +41,8 @@ from pyomo_fov._questions.warm.search import is_for
 from pyomo_fov._recording.problem import VerificationProblem
 from pyomo_fov._recording.recording import Recording
 from pyomo_fov._solvers.vetting import require_solver
-from pyomo_fov._verify.verify import default_settings, new_run, one_thread, perform, verify
+from pyomo_fov._verify.preparation import new_run, one_thread
+from pyomo_fov._verify.verify import default_settings, perform, verify
 from pyomo_fov._witnesses.precision import with_error_of
 
 REPROOF_SECONDS = 60.0
@@ -121,7 +122,7 @@ def check(
     if not (isinstance(problem, VerificationProblem) and isinstance(result, Result)):
         raise ProblemError("check needs a VerificationProblem and a Result")
     problem = with_error_of(result, problem)
-    seconds = None if time_limit in (None, np.inf) else as_number(time_limit, "time_limit")
+    seconds = as_time_limit(time_limit)
     if solver is not None:
         require_solver(solver)
         if problem.norm == 2 and quantity_of(result) != "distance":

@@ -12,7 +12,7 @@ from pyomo_fov._questions.limit.answer import IterationLimit
 from pyomo_fov._questions.limit.statistical import Statistical
 from pyomo_fov._questions.warm.search import search_for, with_drift
 from pyomo_fov._recording.problem import VerificationProblem
-from pyomo_fov._verify.verify import one_thread
+from pyomo_fov._verify.preparation import one_thread
 from pyomo_fov._witnesses.precision import with_error
 
 

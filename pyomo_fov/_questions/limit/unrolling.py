@@ -14,7 +14,8 @@ from pyomo_fov._questions.inquiry import GLANCE
 from pyomo_fov._questions.later_bound import from_on
 from pyomo_fov._questions.limit.proof import Proof
 from pyomo_fov._verify.by_theory import claims_of
-from pyomo_fov._verify.verify import perform, stage_seconds
+from pyomo_fov._verify.preparation import stage_seconds
+from pyomo_fov._verify.verify import perform
 from pyomo_fov._witnesses.slowest import FIRST_HORIZON
 
 _LONGEST_GLANCE = 64

@@ -29,7 +29,7 @@ from pyomo_fov._recording.inexact import checked_error, error_notes
 from pyomo_fov._recording.problem import VerificationProblem, changed
 from pyomo_fov._recording.recording import opening_of
 from pyomo_fov._regions.enumeration import MAX_FREE_INPUTS
-from pyomo_fov._verify.verify import one_thread
+from pyomo_fov._verify.preparation import one_thread
 from pyomo_fov._witnesses.precision import with_error
 
 

@@ -17,7 +17,7 @@ from pyomo_fov._questions.tuning.answers import Candidate, Tuning
 from pyomo_fov._questions.tuning.fewest_iterations import by_iterations, own_grid
 from pyomo_fov._questions.warm.search import with_drift
 from pyomo_fov._recording.problem import VerificationProblem
-from pyomo_fov._verify.verify import one_thread
+from pyomo_fov._verify.preparation import one_thread
 from pyomo_fov._witnesses.precision import with_error
 
 

@@ -1,0 +1,67 @@
+"""Set a run up: unroll the problem, and find the extent of its set."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from pyomo_fov._core.arrays import as_count
+from pyomo_fov._core.deadline import Deadline
+from pyomo_fov._core.errors import ProblemError
+from pyomo_fov._core.limits import MAX_ITERATIONS
+from pyomo_fov._core.result import Result
+from pyomo_fov._ledger.ledger import Targets
+from pyomo_fov._ledger.settings import Settings
+from pyomo_fov._ledger.verification import Verification
+from pyomo_fov._programs.extent import domain_of
+from pyomo_fov._recording.problem import VerificationProblem
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._recording.unrolling import unrolled
+from pyomo_fov._sets.domain import Domain
+
+_MOST_UNROLLED = 10_000
+_SHARE_FOR_A_PASS = 0.03  # of the time
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The products here are too small for BLAS threads to pay; more cores go to `workers`."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def checked_iterations(problem: VerificationProblem, iterations: int | None) -> int:
+    iterations = problem.iterations if iterations is None else iterations
+    if iterations is None:
+        raise ProblemError("iterations is missing: say how many iterations to verify")
+    return as_count(iterations, "iterations", MAX_ITERATIONS)
+
+
+def new_run(
+    recording: Recording,
+    iterations: int,
+    settings: Settings,
+    deadline: Deadline,
+    executor: Executor | None = None,
+    on_progress: Callable[[Result], None] | None = None,
+    targets: Targets | None = None,
+    domain: Domain | None = None,
+) -> Verification:
+    """Unroll as many iterations as the bounds could get through in the time."""
+    if recording.opening.norm == 2 and settings.strategy != "auto":
+        raise ProblemError(f"strategy {settings.strategy!r} is a MILP, which has no 2-norm")
+    affordable = _SHARE_FOR_A_PASS * deadline.remaining / stage_seconds(recording)
+    count = int(min(iterations, _MOST_UNROLLED, max(affordable, 1)))
+    graph = unrolled(recording, count, deadline.share(0.5))
+    domain = domain or domain_of(recording.problem, graph, deadline)
+    return Verification(
+        recording, iterations, graph, domain, settings, deadline, executor, on_progress, targets
+    )
+
+
+def stage_seconds(recording: Recording) -> float:
+    """Guess what one cheap pass over one unrolled iteration takes."""
+    return 1e-4 + 4e-9 * math.prod(recording.stage_size)
