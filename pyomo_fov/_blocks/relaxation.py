@@ -30,7 +30,7 @@ class Relaxation:
 
     def __init__(self, writer: ModelWriter, fit_duals: bool = False) -> None:
         self._writer, self._fit_duals, self.rests_on_solver = writer, fit_duals, False
-        self._lp = PersistentLp()
+        self._lp, self._gave_duals = PersistentLp(), False
         self._constraints: list[object] = []
         self._transposed = sparse.csc_array((0, 0))
         self._limits = np.zeros((2, 0))
@@ -59,11 +59,14 @@ class Relaxation:
         if np.count_nonzero(weights[self._aim]) < np.count_nonzero(weights):
             self._aim = np.flatnonzero(objectives.matrix.any(axis=0))
             self._lp.aim_at([writer.variables[j] for j in self._aim])
-        scale = np.abs(weights).sum() / OBJECTIVE_SPREAD
+        # Weights up to 1 solve fastest. Without duals, the solver's tolerances must not matter.
+        expects_duals, sizes = self._gave_duals, np.abs(weights)
+        scale = sizes.max() if expects_duals else sizes.sum() / OBJECTIVE_SPREAD
         optimum = self._lp.maximize((weights[self._aim] / scale).tolist(), writer.deadline)
         if optimum is None:
             return box_bound, None
         point = np.array([optimum.values.get(variable, 0.0) for variable in writer.variables])
+        self._gave_duals = optimum.duals is not None
         if optimum.duals is not None:
             duals = scale * np.array([optimum.duals.get(row, 0.0) for row in self._constraints])
             bound = self._certify(weights, duals)
@@ -71,6 +74,8 @@ class Relaxation:
                 bound = min(bound, self._certify(weights, -duals))
         elif self._fit_duals:
             bound = self._certify(weights, self._fitted_duals(weights, point))
+        elif expects_duals:
+            return self.maximize(objectives, i)
         else:
             bound, self.rests_on_solver = weights @ point + DEFAULT_TOLERANCE * spread, True
             chosen().count_event(self._lp.solver, "no_duals")
