@@ -1,8 +1,19 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._core import compiled
+
+# These start processes, try every solver, or work until a time limit.
+SLOW = ("cli", "questions", "solvers", "soundness", "tracking", "workers", "test_docs.py")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.relative_to(Path(__file__).parent).parts[0] in SLOW:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,6 +1,7 @@
 """Run each case with every technique, and then without one technique at a time.
 
-For each technique the cases are tried, the quickest first, until two are found that it decides.
+For each technique the cases are tried, the quickest first, until one is found that it decides
+with each of two seeds.
 """
 
 import argparse
@@ -16,7 +17,6 @@ from benchmarks.ablation.cases import CASES
 
 TECHNIQUES = ["changes", "shrinking", "cases", "obbt milp", "witness_search", "dual_ascent"]
 TECHNIQUES += ["splitting", "focus", "quadratic", "regions", "theory"]
-ENOUGH_CASES = 2
 # A run in which these stayed at zero would be the same without the technique.
 COUNTS = {
     "cases": ["pieces_with_cases"],
@@ -57,32 +57,31 @@ def main():
         print("| Case | With every technique |\n|---|---|")
         print(*(f"| {name} | {outcome.text} |" for name, outcome in full.items()), sep="\n")
         print("\n| Without | Cases tried | Decides | With it | Without it |\n" + "|---" * 5 + "|")
-        trial = partial(rows_for, full=full, run=run, time_limit=options.time_limit)
-        for rows in pool.map(trial, options.techniques):
-            print(*("| " + " | ".join(row) + " |" for row in rows), sep="\n", flush=True)
+        trial = partial(row_for, full=full, run=run, time_limit=options.time_limit)
+        for row in pool.map(trial, options.techniques):
+            print("|", " | ".join(row), "|", flush=True)
 
 
-def rows_for(technique, full, run, time_limit):
-    decided, tried = [], 0
-    for name in sorted(full, key=lambda name: full[name].seconds):
+def row_for(technique, full, run, time_limit):
+    label, tried = ", ".join(f"`{each}`" for each in technique.split()), 0
+    for name in sorted(full, key=lambda name: min(round(full[name].seconds), time_limit)):
         counts = [full[name].statistics.get(count) for count in COUNTS.get(technique, [])]
         if counts and not any(counts) and not name.startswith("Limit"):
             continue
         without, tried = run(name, technique), tried + 1
         if full[name].beats(without, time_limit):
-            decided.append((name, full[name].text, without.text))
-        if len(decided) == ENOUGH_CASES:
-            break
-    label = ", ".join(f"`{each}`" for each in technique.split())
-    return [(label, str(tried), *row) for row in decided or [("none", "", "")]]
+            again = run(name, "", seed=1), run(name, technique, seed=1)
+            if again[0].beats(again[1], time_limit):
+                return label, str(tried), name, full[name].text, without.text
+    return label, str(tried), "none", "", ""
 
 
-def outcome_of(name, technique="", *, time_limit, keep):
-    file = keep and keep / f"{name} without {technique or 'nothing'}.json".replace("/", "_")
+def outcome_of(name, technique="", seed=0, *, time_limit, keep):
+    file = keep and keep / f"{name} without {technique or 'nothing'} {seed}.json".replace("/", "_")
     if file and file.exists():
         return Outcome(*json.loads(file.read_text()))
     build, asked = CASES[name]
-    options = asked | {"time_limit": time_limit, "without": technique.split()}
+    options = asked | {"time_limit": time_limit, "without": technique.split(), "seed": seed}
     with warnings.catch_warnings(action="ignore", category=fov.VerificationWarning):
         outcome = (_limit if asked["tolerance"] else _brackets)(build(), options)
     if file:

@@ -40,6 +40,18 @@ def box_qp(algorithm, size, seed, on_simplex=False):
     return algorithm(family, fov.Box(-np.ones(size), 1))
 
 
+def step_schedule(size, seed):
+    """A user's own projected gradient, whose step falls with k, so that it has no rate."""
+    root, mixing = np.random.default_rng(seed).normal(size=(2, size, size))
+    P = root @ root.T / (2 * size) + np.eye(size)
+    L = np.linalg.norm(P, 2)
+    return fov.VerificationProblem(
+        lambda z, x, k: fov.relu(z - (1 + 0.5 / (k + 1)) / L * (P @ z + mixing @ x)),
+        fov.Box(-np.ones(size), 1),
+        np.zeros(size),
+    )
+
+
 def few_units(inputs, units, seed, rows=0):
     """Many parameters, perhaps cut by rows, that reach only a few units. That suits a MILP."""
     rng = np.random.default_rng(seed)
@@ -63,6 +75,7 @@ def _case(build, *arguments, iterations=None, gap=0.05, tolerance=None, **settin
 
 
 CASES = {
+    "A step schedule, 8 variables": _case(step_schedule, 8, 0, iterations=30),
     "ISTA 20x15": _case(lasso, fov.ista, 20, 15, 1, iterations=40),
     "ISTA 15x20": _case(lasso, fov.ista, 15, 20, 1, iterations=40),
     "ISTA 15x20, lam 0.1, step 1/L": _case(lasso, fov.ista, 15, 20, 2, 0.1, 1.0, iterations=30),

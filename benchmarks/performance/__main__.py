@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.performance import measurements
 from benchmarks.performance.instances import write_instances
 
-MEASUREMENTS = ["horizons", "ablation", "workers", "tolerance", "fomtools", "scaling", "solvers"]
+MEASUREMENTS = ["horizons", "workers", "tolerance", "fomtools", "scaling", "solvers"]
 
 
 def main():

@@ -13,9 +13,6 @@ import pyomo.environ  # noqa: F401 - so that no run's time includes loading it
 import pyomo_fov as fov
 from pyomo_fov._core.result import closed_through
 
-ABLATED = ["witness_search", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"]
-ABLATED += ["quadratic", "regions", "theory", "obbt", "milp"]
-
 
 def last_ratio(result):
     last = result[len(result)]
@@ -28,15 +25,6 @@ def horizons(files, options):
     for path in files:
         result = _verify(path, options)
         yield path.stem, len(result), closed_through(result), last_ratio(result), _seconds(result)
-
-
-def ablation(files, options):
-    """The same with one technique off: closed through, the last ratio, and seconds."""
-    yield "Without", *(path.stem for path in files)
-    for without in [[], *([name] for name in ABLATED)]:
-        results = [_verify(path, options, without=without) for path in files]
-        cells = [f"{closed_through(r)}, {last_ratio(r)}, {_seconds(r)} s" for r in results]
-        yield f"`{without[0]}`" if without else "nothing", *cells
 
 
 def workers(files, options):
