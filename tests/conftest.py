@@ -7,7 +7,8 @@ import pyomo_fov as fov
 from pyomo_fov._core import compiled
 
 # These start processes, try every solver, or work until a time limit.
-SLOW = ("cli", "questions", "solvers", "soundness", "tracking", "workers", "test_docs.py")
+SLOW = ["cli", "embedding", "questions", "solvers", "soundness", "test_docs.py", "tracking"]
+SLOW += ["witnesses", "workers"]
 
 
 def pytest_collection_modifyitems(items):
