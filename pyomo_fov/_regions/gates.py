@@ -1,6 +1,6 @@
 """By which stage has every run in a box passed through some gate?
 
-A gate is a limit on the size of each residual entry, at one stage. The cells of `regions` are cut
+A gate is a limit on the size of each residual entry, at one stage. The cells of a box are cut
 along those limits too, so each cell is wholly inside a gate or wholly outside. A vertex that is
 well inside is marked, which says that all the cells around it have passed.
 """
