@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pyomo_fov as fov
 from benchmarks.ablation.cases import CASES
 
-TECHNIQUES = ["changes", "shrinking", "cases", "obbt milp", "witness_search", "dual_ascent"]
+TECHNIQUES = ["changes", "cases", "obbt milp", "witness_search", "dual_ascent"]
 TECHNIQUES += ["splitting", "focus", "quadratic", "regions", "theory"]
 # A run in which these stayed at zero would be the same without the technique.
 COUNTS = {

@@ -34,7 +34,8 @@ class Goal:
     Attributes:
         target: Any bound up to this is good enough.
         reached: A value that the objective is known to take.
-        decide: Rule out all that is below the target, and stop at the first point above it.
+        cutoff: Whether to add the row `objective >= target`, which prunes all that is below.
+        decide: Stop at the first point above the target, and not at the gap.
     """
 
     solver: str
@@ -42,6 +43,7 @@ class Goal:
     gap: float
     target: float
     reached: float = -np.inf
+    cutoff: bool = False
     decide: bool = False
     node_limit: int | None = None
 
@@ -88,7 +90,7 @@ def prove_maximum(
         loosest = tolerance_of(goal.solver, tolerance, goal.options)
         margin = loosest * spread + objective.slack[0]
         cutoff = goal.target - 2 * margin
-        if cautious or not goal.decide or not cutoff - max(reached, 0) > _CUTOFF_CLEARANCE * margin:
+        if cautious or not goal.cutoff or not cutoff - max(reached, 0) > _CUTOFF_CLEARANCE * margin:
             cutoff = -np.inf
         _set_goal(model, writer, objective, scale, cutoff)
         try:

@@ -35,7 +35,7 @@ class Frontier:
         self._heaps: dict[str, list[tuple[tuple[float, ...], int]]] = {
             lane: [] for lane in tuning.LANE_SHARES
         }
-        self._numbers = itertools.count()
+        self._numbers, self._discards_seen = itertools.count(), len(ledger.discarded)
         self._inherited = ledger.upper_through("theory").ravel()
         self._add(Piece(box, group, self._inherited[group]) for group in groups)
 
@@ -80,6 +80,9 @@ class Frontier:
 
     def record(self) -> None:
         """Write the bounds so far to the ledger, and stop tracking what it has closed."""
+        for ground in self._ledger.discarded[self._discards_seen :]:  # they must not come back
+            self._settled[self._grounds == GROUNDS.index(ground)] = np.inf
+            self._discards_seen += 1
         bounds = self._settled.copy()
         live = [*self._waiting.values(), *self._taken]
         if live:

@@ -33,12 +33,14 @@ class BoundingMethod(ABC):
         has_a_tree: If so, `roots` says how that starts.
         lanes: The orders in which its tree's pieces are taken.
         start_up: The time that its tree must earn before the first task.
+        calls_a_solver: If so, a worker that dies on its task is put down to the solver.
     """
 
     name: str
     has_a_tree = True
     lanes: tuple[str, ...] = tuple(tuning.LANE_SHARES)
     start_up = 0.0
+    calls_a_solver = False
 
     @abstractmethod
     def is_usable(self, shared: Shared) -> bool:

@@ -82,7 +82,8 @@ class Scheduler:
         waiting, idle = len(self._first.frontier), self._pool.workers - self._pool.pending
         if idle <= 0 and waiting < tuning.PLENTY_OF_PIECES:
             return None
-        shares = [tree.share_beside(self._first) for tree in self._others]
+        rivals = [tree for tree in self._others if "last" in tree.method.lanes]
+        shares = [tree.share_beside(self._first) for tree in rivals]
         lanes = ["earliest"] if max(shares, default=0) > tuning.LEADING_SHARE else []
         return self._first.take(np.inf, waiting / max(idle, 1), lanes)
 
@@ -121,7 +122,9 @@ class Scheduler:
             run.warn(
                 f"a task keeps its earlier bounds, as its worker kept dying: {findings.reason}"
             )
-            run.solver_failed, findings = True, Findings("interval").settle(*task.pieces)
+            findings = Findings("interval", solver_failed=task.method.calls_a_solver)
+            findings.settle(*task.pieces)
+            run.solver_failed = True
         if findings.points:
             run.ledger.offer(np.hstack(findings.points))
         for message in findings.warnings:

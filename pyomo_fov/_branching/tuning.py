@@ -91,3 +91,4 @@ MILP_START_UP = 0.4  # loading Pyomo would double the time of a run that is shor
 UNDECIDED_FOR_EQUAL_SHARE = 80  # with more binaries, a MILP seldom leaves its root in time
 FIRST_NODES = 200  # enough for the small models on which a MILP wins
 NODE_GROWTH = 5  # a retry starts afresh, so the earlier tries must be cheap beside it
+MOST_NODES = 10**8  # what still stops such a MILP is a limit of the user's, not its nodes

@@ -73,6 +73,7 @@ class Ledger:
         self.upper = np.full(shape, np.inf)
         self.floor = np.zeros(graph.iterations)
         self._by_method: dict[str, Array] = {}
+        self.discarded: list[str] = []
         self._changed = np.zeros(graph.iterations)
         self.offer(domain.centre[:, None])
 
@@ -216,6 +217,7 @@ class Ledger:
         for method, table in list(self._by_method.items()):
             wrong = (table < self.reached).any(axis=1)
             if wrong.any():
+                self.discarded.append(method)
                 del self._by_method[method]
                 self.upper = self.upper_through(GROUNDS[-1])
                 self._warn(

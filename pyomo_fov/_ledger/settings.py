@@ -21,7 +21,6 @@ TECHNIQUES = (
     "dual_ascent",
     "quadratic",
     "splitting",
-    "shrinking",
     "focus",
     "cases",
     "regions",
@@ -31,6 +30,7 @@ TECHNIQUES = (
     "warm_start",
     "milp",
 )
+RETIRED = ("shrinking",)  # programs may still name these in `without`, to no effect
 MAX_WORKERS = 1024
 
 
@@ -97,7 +97,7 @@ def checked_settings(
         workers=as_count(workers, "workers", MAX_WORKERS),
         solver_options=dict(solver_options or {}),
         strategy=_one_of(strategy, "strategy", STRATEGIES),
-        without=tuple(_one_of(name, "without", TECHNIQUES) for name in names),
+        without=tuple(_one_of(name, "without", TECHNIQUES + RETIRED) for name in names),
         seed=as_count(seed, "seed", 2**63, least=0),
     )
 

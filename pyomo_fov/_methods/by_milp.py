@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,11 +19,12 @@ from pyomo_fov._core.arrays import Indices
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import SolverError
 from pyomo_fov._solvers.choice import using
-from pyomo_fov._solvers.isolation import OutOfTime, isolated
+from pyomo_fov._solvers.isolation import OutOfTime, isolated_stream
 
 
 class ByMilp(BoundingMethod):
     name, lanes, start_up = "solve", ("earliest",), tuning.MILP_START_UP
+    calls_a_solver = True
 
     def is_usable(self, shared: Shared) -> bool:
         return shared.graph.norm != 2 and any(map(shared.settings.uses, ("obbt", "milp")))
@@ -35,7 +37,7 @@ class ByMilp(BoundingMethod):
         return min(tuning.UNDECIDED_FOR_EQUAL_SHARE / (1.0 + shared.undecided[-1]), 1.0) ** 2
 
     def expected_cost(self, shared: Shared, piece: Piece) -> float:
-        k = _stage_of(shared, piece)
+        k = int(piece.objectives[0]) // shared.graph.objective_count
         work = solver_work(shared.undecided[k], _nodes_for(piece))
         return solver_cost(shared.graph, k, shared.undecided[k], work)
 
@@ -43,33 +45,20 @@ class ByMilp(BoundingMethod):
         from pyomo_fov._methods.milp_task import solve_stage  # Pyomo is slow to import
 
         (piece,), deadline = pieces, Deadline(knowledge.seconds)
-        k, nodes = _stage_of(shared, piece), _nodes_for(piece)
+        nodes, tried = _nodes_for(piece), replace(piece, stalls=piece.stalls + 1)
+        work = partial(solve_stage, shared, knowledge, tried, nodes, deadline)
+        found = [Findings("interval", [tried])]
         with using(shared.settings.solvers()) as solvers:  # in a worker it must count for itself
             try:
-                found = isolated(lambda: solve_stage(shared, knowledge, k, nodes), deadline)
-            except (OutOfTime, SolverError) as error:
-                findings = Findings("interval", tally=solvers.tally)
-                if isinstance(error, SolverError):
-                    findings.warnings, findings.solver_failed = [str(error)], True
-                return findings.settle(piece)
-        findings = Findings(
-            found.rests_on,
-            points=found.points,
-            cost=solver_cost(shared.graph, k, shared.undecided[k], found.work),
-            warnings=found.proof.warnings,
-            solver_failed=found.proof.failed,
-            tally=solvers.tally,
-        )
-        bounds = np.fmin(piece.bounds, found.bounds[piece.objectives % len(found.bounds)])
-        piece = replace(piece, bounds=bounds, stalls=piece.stalls + 1)
-        if found.proof.work < nodes:  # more cannot help a MILP that did not use those that it had
-            return findings.settle(piece)
-        findings.pieces.append(piece)
+                found.append(isolated_stream(work, found.append, deadline))
+            except OutOfTime:
+                pass
+            except SolverError as error:
+                found[-1].warnings, found[-1].solver_failed = [str(error)], True
+        findings = replace(found[-1], tally=solvers.tally)
+        if findings.pieces and _nodes_for(tried) > tuning.MOST_NODES:
+            findings.settle(findings.pieces.pop())
         return findings
-
-
-def _stage_of(shared: Shared, piece: Piece) -> int:
-    return int(piece.objectives[0]) // shared.graph.objective_count
 
 
 def _nodes_for(piece: Piece) -> int:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,49 +12,56 @@ from pyomo_fov._blocks.maximum import Goal, Proof, prove_norm
 from pyomo_fov._blocks.obbt import Tightening
 from pyomo_fov._blocks.writer import CannotBuild
 from pyomo_fov._bounds.sweep import propagate_forms
-from pyomo_fov._branching.method import Knowledge, Shared
+from pyomo_fov._branching.costs import solver_cost
+from pyomo_fov._branching.method import Findings, Knowledge, Shared
+from pyomo_fov._branching.pieces import Piece
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.errors import SolverError
 from pyomo_fov._graph.simulate import residual_norms
-from pyomo_fov._ledger.ledger import weaker
 from pyomo_fov._ledger.settings import Settings
 
 
-@dataclass
-class Solved:
-    """Bounds on one stage's signed residuals. `work` counts solves, iterations and nodes."""
-
-    bounds: Array
-    rests_on: str = "lp"
-    proof: Proof = field(default_factory=Proof)
-    points: list[Array] = field(default_factory=list)
-    work: int = 0
-
-
-def solve_stage(shared: Shared, knowledge: Knowledge, k: int, nodes: int) -> Solved:
-    """Build the model through stage `k` and solve it. However that ends, keep what was proved."""
-    graph, enclosure, uses = (
-        shared.graph.first(k + 1),
-        shared.enclosure.copy(),
-        shared.settings.uses,
-    )
-    deadline, target = Deadline(knowledge.seconds), float(knowledge.targets[k])
-    residuals, proof, tightening = enclosure.residuals[k], Proof(), None
-
-    def by_lps() -> Array:
-        return np.concatenate([residuals.upper, -residuals.lower])
-
-    def replay(point: Array) -> float:
-        points.append(point)
-        return float(residual_norms(graph, point[:, None])[k, 0])
-
+def solve_stage(
+    shared: Shared,
+    knowledge: Knowledge,
+    piece: Piece,
+    nodes: int,
+    deadline: Deadline,
+    send: Callable[[Findings], None] | None,
+) -> Findings:
+    """Bound a piece's one K. `send` gets what the LPs prove, in case the MILP never returns."""
+    stages, components = np.divmod(piece.objectives, shared.graph.objective_count)
+    k, uses, enclosure = int(stages[0]), shared.settings.uses, shared.enclosure.copy()
+    graph, target, proof = shared.graph.first(k + 1), float(knowledge.targets[k]), Proof()
     if uses("changes") and uses("affine_forms"):  # for the rows on the change between iterations
         propagate_forms(graph, enclosure, deadline)
     try:
         model = Formulation(None, graph, enclosure, binaries=uses("milp"), changes=uses("changes"))
-        model.writer.deadline, tightening = deadline, Tightening(model)
-        points = tightening.points
+    except CannotBuild:
+        return Findings("interval").settle(piece)
+    model.writer.deadline, tightening = deadline, Tightening(model)
+
+    def by_lps() -> Array:
+        return np.concatenate([enclosure.residuals.upper[k], -enclosure.residuals.lower[k]])
+
+    def replay(point: Array) -> float:
+        tightening.points.append(point)
+        return float(residual_norms(graph, point[:, None])[k, 0])
+
+    def so_far() -> Findings:
+        relaxation, bounds = tightening.relaxation, np.fmin(piece.bounds, by_lps()[components])
+        of_lps = "solver_lp" if relaxation.rests_on_solver else "lp"
+        return Findings(
+            "milp" if (proof.bound < bounds).any() else of_lps,
+            [replace(piece, bounds=np.fmin(bounds, proof.bound))],
+            points=[point[:, None] for point in tightening.points],
+            cost=solver_cost(graph, k, shared.undecided[k], relaxation.work + proof.work),
+            warnings=proof.warnings,
+            solver_failed=proof.failed,
+        )
+
+    try:
         for _ in range(k + 1):
             model.add_iteration(tightening if uses("obbt") else None)
         if uses("obbt"):
@@ -61,26 +69,25 @@ def solve_stage(shared: Shared, knowledge: Knowledge, k: int, nodes: int) -> Sol
         if uses("cuts") and by_lps().max() > target:
             tightening.cut_root(int(by_lps().argmax()), target)
         if uses("milp") and by_lps().max() > target:
-            goal = goal_of(shared.settings, target, knowledge.reached, nodes)
-            proof = prove_norm(
-                model, goal, replay, knowledge.witness if uses("warm_start") else None
-            )
+            if send is not None:
+                send(so_far())
+            goal = goal_of(shared.settings, target, knowledge.reached)
+            # A question's own target is not one that the solver's gap would stop below.
+            is_own = target != (1 + goal.gap) * goal.reached
+            goal = replace(goal, node_limit=nodes, cutoff=goal.cutoff or is_own)
+            witness = knowledge.witness if uses("warm_start") else None
+            proof = prove_norm(model, goal, replay, witness)
     except CannotBuild:
         pass
     except SolverError as error:
         proof = Proof(warnings=[str(error)], failed=True)
-
-    found = Solved(np.fmin(by_lps(), proof.bound), proof=proof, work=proof.work)
-    if tightening is not None:
-        found.points = [point[:, None] for point in tightening.points]
-        found.work += tightening.relaxation.work
-        found.rests_on = "solver_lp" if tightening.relaxation.rests_on_solver else "lp"
-    if proof.bound < by_lps().max():
-        found.rests_on = weaker(found.rests_on, "milp")
-    return found
+    findings = so_far()
+    if proof.work < nodes:  # more cannot help a MILP that did not use those that it had
+        findings.settle(findings.pieces.pop())
+    return findings
 
 
-def goal_of(settings: Settings, target: float, reached: float, nodes: int | None = None) -> Goal:
+def goal_of(settings: Settings, target: float, reached: float) -> Goal:
     return Goal(
         solver=settings.solver,
         options=settings.solver_options,
@@ -88,5 +95,5 @@ def goal_of(settings: Settings, target: float, reached: float, nodes: int | None
         target=float(target),
         reached=float(reached),
         decide=settings.tolerance is not None,
-        node_limit=nodes,
+        cutoff=settings.tolerance is not None,
     )

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_fov._branching import tuning
 from pyomo_fov._branching.method import Findings, Shared
+from pyomo_fov._branching.pieces import Piece
 from pyomo_fov._core.arrays import Array, Indices
-from pyomo_fov._ledger.settings import Settings
 from pyomo_fov._methods.bounded_piece import BoundedPiece
 from pyomo_fov._methods.focus import aims_for, keep_focus, start_focus
 
@@ -29,7 +29,7 @@ def split(found: BoundedPiece, shared: Shared, findings: Findings) -> None:
             start_focus(found.only(np.array([i])), aims[i], findings)
         rest = found.only(aims == np.inf)
         for group, gains in _groups(rest):
-            _shrink_and_halve(rest.only(group), gains, settings, findings)
+            findings.pieces += _halved(rest.only(group), gains)
 
 
 def _groups(found: BoundedPiece) -> Iterator[tuple[Indices, Array]]:
@@ -46,20 +46,12 @@ def _groups(found: BoundedPiece) -> Iterator[tuple[Indices, Array]]:
         left = left[~content]
 
 
-def _shrink_and_halve(
-    found: BoundedPiece, gains: Array, settings: Settings, findings: Findings
-) -> None:
-    piece = found.piece
-    if settings.uses("shrinking"):
-        box = found.shrunk_box()
-        if (box.lower > piece.box.lower).any() or (box.upper < piece.box.upper).any():
-            findings.settle(replace(piece, bounds=found.goals))  # for the part that was cut off
-            piece = replace(piece, box=box)
-    parts = [piece]
+def _halved(found: BoundedPiece, gains: Array) -> list[Piece]:
+    piece, parts = found.piece, [found.piece]
     # Far from closing, and far too large to enumerate, a sweep between two halvings is wasted.
     hopeless = (piece.bounds > tuning.FAR_FROM_CLOSED * found.goals).any()
     for _ in range(tuning.MOST_HALVINGS):
         parts = [half for part in parts for half in found.halves(part, gains)]
         if not (hopeless and parts[0].vertices > tuning.ENUMERATION_VERTICES):
             break
-    findings.pieces += parts
+    return parts

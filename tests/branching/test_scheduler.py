@@ -8,8 +8,13 @@ import pytest
 import pyomo_fov as fov
 from pyomo_fov._bounds.enclosure import Enclosure
 from pyomo_fov._bounds.interval import propagate_intervals
+from pyomo_fov._branching.frontier import Frontier
 from pyomo_fov._branching.method import BoundingMethod, Findings
+from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._methods.catalogue import METHODS
+from pyomo_fov._recording.recording import Recording
+from pyomo_fov._verify.preparation import new_run
+from pyomo_fov._verify.verify import default_settings
 from tests.bounds.problems import random_problem
 from tests.soundness.oracle import worst_case
 
@@ -54,3 +59,19 @@ def test_a_new_method_needs_only_its_place_in_the_list(monkeypatch, methods):
 
 def test_the_methods_have_distinct_names():
     assert len({method.name for method in METHODS}) == len(METHODS)
+
+
+def test_discarded_bounds_are_not_written_again():
+    recording, settings = Recording(random_problem(2, parameters=2, size=2)), default_settings()
+    run = new_run(recording, 2, settings, Deadline())
+    ledger, objectives = run.ledger, np.arange(run.ledger.upper.size)
+    frontier = Frontier(ledger, run.enclosure.inputs, [objectives])
+    piece = frontier.next_in("earliest", ledger.targets)
+    frontier.take("earliest")
+    frontier.replace([piece], Findings("milp").settle(replace(piece, bounds=objectives + 1e6)))
+    frontier.record()
+    assert np.isfinite(ledger.upper).all()
+    with pytest.warns(fov.VerificationWarning, match="discarded"):
+        ledger.prove("milp", -1.0, 0)
+    frontier.record()
+    assert np.isinf(ledger.upper).all()

@@ -1,4 +1,6 @@
 import dataclasses
+import os
+import sys
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from pyomo_fov._branching.method import Knowledge, Shared
 from pyomo_fov._branching.pieces import Piece
 from pyomo_fov._graph.simulate import residual_norms
 from pyomo_fov._methods.by_milp import ByMilp
+from pyomo_fov._solvers.interface import Answer
 from pyomo_fov._verify.verify import default_settings
 from tests.blocks.problems import KINDS, PACKAGES, K, enclosed, needs, small_problem
 from tests.soundness.oracle import worst_case
@@ -131,3 +134,34 @@ def test_a_wrong_answer_is_never_used(task, monkeypatch, fault, recovers):
     assert (bound <= 1.01 * task.exact) == recovers
     assert findings.solver_failed != recovers
     assert len(findings.warnings) == 1
+
+
+ONLY_THE_MILP = {"without": ["affine_forms", "theory", "obbt", "cuts"]}
+
+
+def test_a_milp_that_is_always_stopped_is_given_up(monkeypatch):
+    limits = []
+
+    def stopped(*_, node_limit, **__):
+        limits.append(node_limit)
+        return Answer("stopped", None, None, node_limit)
+
+    monkeypatch.setattr("pyomo_fov._workers.expendable._is_expendable", True)
+    monkeypatch.setattr(maximum, "solve_milp", stopped)
+    result = fov.verify(small_problem("relu", seed=1), K, **ONLY_THE_MILP)
+    assert not result.closed
+    assert tuning.FIRST_NODES < max(limits) < 2**31
+
+
+def test_a_questions_own_target_is_met_though_it_lies_within_the_gap(task):
+    bound, _ = task.run(1.01 * task.exact, reached=task.exact, gap=0.9)
+    assert task.exact <= bound <= 1.01 * task.exact
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_crash_in_the_milp_keeps_what_the_lps_proved(task, monkeypatch):
+    by_lps, _ = bounds_at_the_end(task.problem, K, 0.0, without=["milp"])
+    monkeypatch.setattr(maximum, "solve_milp", lambda *_, **__: os._exit(1))
+    bounds, findings = bounds_at_the_end(task.problem, K, 0.0)
+    assert findings.solver_failed
+    assert bounds == pytest.approx(by_lps)

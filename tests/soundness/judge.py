@@ -49,7 +49,7 @@ def _only(*techniques, **options):
     return {"without": [name for name in TECHNIQUES if name not in techniques], **options}
 
 
-_BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "shrinking", "focus", "cases"
+_BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "focus", "cases"
 # Problems with an exact answer are so small that these would seldom be chosen on their merits.
 _TUNING = "pyomo_fov._branching.tuning"
 _AT_ONCE = {
@@ -78,7 +78,7 @@ WAYS = {
     "changes": _only("affine_forms", "changes"),
     "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
     "quadratic": _only("affine_forms", "quadratic"),
-    "splitting": _only("affine_forms", "changes", "splitting", "shrinking", time_limit=0.2),
+    "splitting": _only("affine_forms", "changes", "splitting", time_limit=0.2),
     "quadratic pieces": _only("affine_forms", "quadratic", "splitting", time_limit=0.3),
     "focus and cases": _only(*_BRANCHING, time_limit=0.3),
     "2-norm": {"time_limit": 0.5},

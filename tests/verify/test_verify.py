@@ -63,7 +63,7 @@ def test_focus_and_cases_agree_with_the_milp(algorithm, seed):
         assert mine.lower <= other.upper
 
 
-@pytest.mark.parametrize("technique", TECHNIQUES)
+@pytest.mark.parametrize("technique", [*TECHNIQUES, "shrinking"])
 def test_any_one_technique_can_be_switched_off(technique):
     problem = random_problem(2, size=2)
     exact, result = fov.verify(problem, 3, gap=1e-6), fov.verify(problem, 3, without=[technique])
