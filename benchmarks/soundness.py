@@ -22,7 +22,6 @@ SLOW_SECONDS = 2  # of processor time
 REACHED = {
     "splitting": "deepest_piece",
     "focus": "pieces_in_focus",
-    "branching on units": "pieces_with_cases",
     "quadratic constraints": "pieces_to_relax",
 }
 

@@ -15,11 +15,10 @@ from typing import NamedTuple
 import pyomo_fov as fov
 from benchmarks.ablation.cases import CASES
 
-TECHNIQUES = ["changes", "cases", "obbt milp", "witness_search", "dual_ascent"]
+TECHNIQUES = ["changes", "obbt milp", "witness_search", "dual_ascent"]
 TECHNIQUES += ["splitting", "focus", "quadratic", "regions", "theory"]
 # A run in which these stayed at zero would be the same without the technique.
 COUNTS = {
-    "cases": ["pieces_with_cases"],
     "focus": ["pieces_in_focus"],
     "quadratic": ["pieces_to_relax"],
     "regions": ["pieces_to_enumerate"],

@@ -11,17 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_fov._bounds.affine import Forms
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.halfspaces import Halfspaces
-from pyomo_fov._bounds.lines import Case, Lines
+from pyomo_fov._bounds.lines import Lines
 from pyomo_fov._bounds.sweep import StageBounds
 from pyomo_fov._core.arrays import EPSILON, Array, Indices, Mask
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.graph import Graph
 
 _FIRST_STEP, _STEP_DECAY = 0.3, 0.9
-_STEPS_MEASURED = 4  # the last few, since the peak wanders from step to step
 
 
 @dataclass(eq=False)
@@ -46,25 +44,11 @@ class LinearBounds:
             getattr(self, name)[where[better]] = getattr(other, name)[better]
 
 
-@dataclass(frozen=True, eq=False)
-class Branch:
-    """A unit to decide by cases: its `argument` is below `level`, or above it.
-
-    `slope` is that of its line, and `share` its part in all that the relaxation gives away.
-    """
-
-    unit: int
-    level: float
-    slope: float
-    argument: Forms
-    share: float
-
-
 class DualAscent:
     """Bounds on signed residual components, each on one box of a sweep.
 
     Objectives are ordered from the latest stage to the earliest, so that those which reach a
-    stage are always the first few. `cases[b]` are the ones that the sweep took in box `b`.
+    stage are always the first few.
     """
 
     def __init__(
@@ -74,27 +58,17 @@ class DualAscent:
         stages: Indices,
         components: Indices,
         boxes: Indices,
-        cases: Sequence[Sequence[Case]],
-        is_branching: bool = True,
     ) -> None:
         assert (np.diff(stages) <= 0).all()
-        self._graph, self._swept, self._components, self._boxes = graph, swept, components, boxes
+        self._graph, self._components, self._boxes = graph, components, boxes
         self._reaching = [int((stages >= k).sum()) for k in range(stages[0] + 2)]
         self._magnitudes = [found.magnitudes[:, boxes].max(axis=1) for found in swept]
         stages_and_sizes = zip(graph.stages, self._magnitudes, strict=False)
         self._state_noise = [stage.state.noise(sizes) for stage, sizes in stages_and_sizes]
-        self._is_branching = is_branching
-        taken = [(p, case) for p, box in enumerate(boxes) for case in cases[box]]
         self._lines = [
             [
-                Lines(
-                    layer,
-                    ranges,
-                    boxes[: self._reaching[k]],
-                    self._magnitudes[k],
-                    [(c.unit - at.start, p, c) for p, c in taken if at.start <= c.unit < at.stop],
-                )
-                for (layer, at), ranges in zip(graph.layers_of(k), swept[k].units, strict=True)
+                Lines(layer, ranges, boxes[: self._reaching[k]], self._magnitudes[k])
+                for layer, ranges in zip(graph.stages[k].layers, swept[k].units, strict=True)
             ]
             for k in range(stages[0] + 1)
         ]
@@ -116,35 +90,8 @@ class DualAscent:
             points[free] += radius * peak.T
             if step == steps or deadline.passed:
                 break
-            measure = self._is_branching and step >= steps - _STEPS_MEASURED
-            self._forward(points, _FIRST_STEP * _STEP_DECAY**step, measure)
+            self._forward(points, _FIRST_STEP * _STEP_DECAY**step)
         return best, points
-
-    def cases(self, objective: int) -> tuple[Case, ...]:
-        """After `run`, return an objective's cases with the multipliers to start from next time."""
-        return tuple(
-            case for layers in self._lines for lines in layers for case in lines.cases(objective)
-        )
-
-    def loosest_unit(self, objective: int) -> Branch | None:
-        """After `run`, find the unit whose line gives most away at this objective's peak."""
-        gaps = {
-            (k, j): lines.looseness(objective)
-            for k, layers in enumerate(self._lines)
-            for j, lines in enumerate(layers)
-            if objective < self._reaching[k]
-        }
-        total = sum(gap.sum() for gap in gaps.values())
-        if not total > 0:
-            return None
-        k, j = max(gaps, key=lambda place: gaps[place].max())
-        row = int(gaps[k, j].argmax())
-        return Branch(
-            self._graph.unit_slices[k][j].start + row,
-            *self._lines[k][j].loosest_break(row, objective),
-            self._swept[k].arguments[j].pick(np.array([row]), self._boxes[[objective]]),
-            gaps[k, j][row] / total,
-        )
 
     def _backward(self, input_sizes: Array) -> tuple[Array, Array]:
         """Return each objective's bound as a constant and weights on the point."""
@@ -181,7 +128,7 @@ class DualAscent:
         # Twice the noise also covers adding up the weights within a stage.
         return constant + on_inputs[0] + 2 * noise, on_inputs[1:]
 
-    def _forward(self, points: Array, step: float, measure: bool) -> None:
+    def _forward(self, points: Array, step: float) -> None:
         """Run the lines from the points where the bounds peak, which gives their gradients."""
         graph = self._graph
         inputs = np.vstack([np.ones(points.shape[1]), points])
@@ -192,5 +139,5 @@ class DualAscent:
             signals[graph.state_signals] = state[:, :now]
             for lines in layers:
                 layer = lines.layer
-                lines.evaluate(layer.argument(signals), signals[layer.outputs], step, measure)
+                lines.evaluate(layer.argument(signals), signals[layer.outputs], step)
             state = stage.state(signals)

@@ -45,7 +45,6 @@ class StageBounds:
 
     magnitudes: Array  # of the signals
     units: list[Interval]
-    arguments: list[Forms] = field(default_factory=list)  # in the inputs alone
     changes: list[Interval] = field(default_factory=list)
 
 
@@ -53,8 +52,7 @@ class Sweep:
     """Iterate over this to get the bounds of one stage after another.
 
     `boxes` has a column for each box. `known` must hold for all of them, and is intersected in.
-    With `cuts`, and with `limits` on the units' arguments in each box, the bounds hold only for
-    the points within them.
+    With `cuts`, the bounds hold only for the points within them.
 
     Attributes:
         undecided: How many units have been undecided so far, in each box.
@@ -68,12 +66,10 @@ class Sweep:
         boxes: Interval,
         effort: Effort,
         cuts: Halfspaces | None = None,
-        limits: Interval | None = None,
     ) -> None:
         self._graph, self._known, self._effort, self._cuts = graph, known, effort, cuts
         self.undecided = np.zeros(boxes.lower.shape[1], dtype=int)
         self.empty = np.zeros(len(self.undecided), dtype=bool)
-        self._limits = limits or known.units[:, None]
         self.free = free_inputs(known)
         self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
         self._inputs = _input_forms(boxes, self.free)
@@ -99,8 +95,8 @@ class Sweep:
 
         for j, (layer, units) in enumerate(graph.layers_of(k)):
             argument = now.signals.mapped(layer.argument, now.magnitudes)
-            found.arguments.append(argument.condensed(self.symbols.first_error))
-            size, ranges = self._measure(found.arguments[-1], self._limits[units], layer.function)
+            condensed = argument.condensed(self.symbols.first_error)
+            size, ranges = self._measure(condensed, self._known.units[units, None], layer.function)
             found.units.append(ranges)
             if not (changes and before):
                 self._apply(layer, argument, size, ranges, now)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from pyomo_fov._bounds.enclosure import Interval
-from pyomo_fov._bounds.lines import Case
 from pyomo_fov._core.arrays import Array, Indices, Mask
 
 
@@ -25,7 +24,6 @@ class Piece:
 
     Attributes:
         cuts: Rows with `row @ (1, point) >= 0`.
-        cases: The sides that some units are on.
         depth: How many times it has been cut or halved.
         undecided: The units that were undecided when it was last swept.
         vertices: How many an enumeration is expected to need.
@@ -39,7 +37,6 @@ class Piece:
     bounds: Array
     aim: float = -np.inf
     cuts: Array | None = None
-    cases: tuple[Case, ...] = ()
     depth: int = 0
     undecided: int = 0
     vertices: float = 0.0

@@ -98,7 +98,6 @@ class Scheduler:
         statistics, pieces = self._run.statistics, task.pieces
         statistics[f"pieces_to_{task.method.name}"] += len(pieces)
         statistics["pieces_in_focus"] += sum(piece.cuts is not None for piece in pieces)
-        statistics["pieces_with_cases"] += sum(bool(piece.cases) for piece in pieces)
         statistics["deepest_piece"] = max(statistics["deepest_piece"], *(p.depth for p in pieces))
 
     def _knowledge(self, task: Task) -> Knowledge:

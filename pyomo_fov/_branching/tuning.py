@@ -55,7 +55,7 @@ FAR_FROM_CLOSED = 10.0  # times the goal; one halving will not close that, so do
 MOST_HALVINGS = 3  # at once; after more, the last sweep's advice on where to cut is stale
 DEPTH_WITHOUT_A_BOUND = 10  # what still overflows on so small a box diverges
 
-# ---- Focus and cases
+# ---- Focus
 
 BOXES_PER_FOCUS = 3  # a focused objective takes about this many sweeps of its own
 FEW_BOXES = 16  # plain halving is always cheaper if it needs no more boxes than this
@@ -63,10 +63,6 @@ MOST_ERROR = 4  # times the linear term; past it the cut removes too little of t
 FIRST_CUT = 0.5  # of the linear term; an aim this far down leaves a small corner
 LATER_CUT = 0.1  # the least step down, so that the number of aims stays small
 GOOD_PROGRESS = 0.3  # a round that does this well is repeated, which is cheaper than a split
-SHARE_FOR_CASES = 0.08  # of the error; a unit with less is not worth doubling the pieces for
-STALLS_BEFORE_HALVING = 3  # ascent has then failed to settle the cases' multipliers
-MULTIPLIER_SCALE = 0.4  # steps this large reach a case's best multiplier within DUAL_STEPS
-FIRST_MULTIPLIER = 0.1  # on that scale; small, so that a useless case does little harm
 
 # ---- Regions
 

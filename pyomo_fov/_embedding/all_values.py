@@ -73,5 +73,5 @@ def _by_dual_ascent(shown: Graph, enclosure: Enclosure, k: int, deadline: Deadli
     stages, boxes = np.full(count, k), np.zeros(count, dtype=np.intp)
     no_cuts = Halfspaces(np.zeros((0, 1, len(free))), np.zeros((0, 1)))
     with np.errstate(over="ignore", invalid="ignore"):
-        ascent = DualAscent(shown, swept, stages, np.arange(count), boxes, [()], False)
+        ascent = DualAscent(shown, swept, stages, np.arange(count), boxes)
         return ascent.run(box, free, no_cuts, _DUAL_STEPS, deadline)[0].value

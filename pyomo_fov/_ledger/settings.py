@@ -22,7 +22,6 @@ TECHNIQUES = (
     "quadratic",
     "splitting",
     "focus",
-    "cases",
     "regions",
     "theory",
     "obbt",
@@ -30,7 +29,7 @@ TECHNIQUES = (
     "warm_start",
     "milp",
 )
-RETIRED = ("shrinking",)  # programs may still name these in `without`, to no effect
+RETIRED = ("cases", "shrinking")  # programs may still name these in `without`, to no effect
 MAX_WORKERS = 1024
 
 

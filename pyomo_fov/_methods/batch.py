@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_fov._bounds.affine import Forms, Symbols
-from pyomo_fov._bounds.dual import Branch, DualAscent, LinearBounds
+from pyomo_fov._bounds.dual import DualAscent, LinearBounds
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
 from pyomo_fov._bounds.sweep import Effort, StageBounds, Sweep
@@ -30,7 +30,7 @@ def bound_batch(
     findings.cost += batch_overhead(len(pieces))
     batch = _Batch(shared, knowledge, pieces, findings)
     if batch.sweep() and shared.settings.uses("dual_ascent") and shared.graph.norm != 2:
-        batch.ascend(branching=shared.settings.uses("cases"))
+        batch.ascend()
     return [batch.outcome(i) for i in range(len(pieces))]
 
 
@@ -56,24 +56,21 @@ class _Batch:
         self._blame, self._rounding = np.zeros_like(self._linear.slopes), np.zeros(len(objectives))
         self._undecided = np.zeros(len(pieces), dtype=int)
         self._swept: list[StageBounds] = []
-        self._branches: dict[int, Branch | None] = {}
 
     def sweep(self) -> bool:
         """Bound every objective by affine forms. Say whether there was time for all."""
         graph, knowledge, count = self._graph, self._knowledge, len(self._pieces)
         effort = Effort(self._changes, knowledge.noise)
-        sweep = Sweep(graph, self._whole, self._boxes, effort, self._cuts, self._limits())
+        sweep = Sweep(graph, self._whole, self._boxes, effort, self._cuts)
         order = np.argsort(self._stages, kind="stable")
         by_stage = np.split(order, np.cumsum(np.bincount(self._stages))[:-1])
         unmet = helped = 0
-        focused = any(piece.cuts is not None for piece in self._pieces)
         for here, bounds in zip(by_stage, sweep, strict=False):
             if len(here):
                 excess = self._read(here, sweep)
                 unmet += int((excess[0] > 0).sum())
                 helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
-            arguments = bounds.arguments if focused else []  # only branching reads them
-            self._swept.append(replace(bounds, arguments=arguments, changes=[]))
+            self._swept.append(replace(bounds, changes=[]))
             work = sweep_cost(graph, sweep.symbols.room, count) + overhead(graph)
             self._findings.cost += work * (1 + self._changes)
             if self._deadline.passed:
@@ -84,7 +81,7 @@ class _Batch:
         self._linear.value[(self._empty | sweep.empty)[self._owners]] = -np.inf
         return True
 
-    def ascend(self, branching: bool) -> None:
+    def ascend(self) -> None:
         """Improve the open objectives that are worth it."""
         graph, stages, owners = self._graph, self._stages, self._owners
         unmet = (self._linear.value > self._goals) & (self._undecided > 0)[owners]
@@ -95,29 +92,14 @@ class _Batch:
         if not len(chosen):
             return
         chosen = chosen[np.argsort(-stages[chosen], kind="stable")]
-        branching &= any(piece.cuts is not None for piece in self._pieces)
-        cases = [piece.cases for piece in self._pieces]
-        ascent = DualAscent(
-            graph,
-            self._swept,
-            stages[chosen],
-            self._components[chosen],
-            owners[chosen],
-            cases,
-            branching,
-        )
+        objectives = stages[chosen], self._components[chosen], owners[chosen]
+        ascent = DualAscent(graph, self._swept, *objectives)
         better, peaks = ascent.run(
             self._boxes, self._free, self._cuts, tuning.DUAL_STEPS, self._deadline
         )
         self._linear.improve(chosen, better)
         self._findings.points.append(peaks)
         self._findings.cost += prices[chosen].sum() + 2 * (stages[chosen[0]] + 1) * overhead(graph)
-        for place, row in enumerate(chosen):
-            i = int(owners[row])
-            focused = self._pieces[i].cuts is not None
-            if branching and focused and self._linear.value[row] > self._goals[row]:
-                self._branches[i] = ascent.loosest_unit(place)
-                self._pieces[i] = replace(self._pieces[i], cases=ascent.cases(place))
 
     def _worth_ascending(self, i: int, prices: Array, budget: float) -> Indices:
         """Take all of a piece's open objectives or none; once halving stalls, the worst few."""
@@ -137,15 +119,13 @@ class _Batch:
         piece = replace(old, box=box, bounds=bounds, undecided=self._undecided[i], stalls=stalls)
 
         whole, gains = self._whole.inputs[self._free], self._blame[rows]
-        # On a plain box the linear term is exact. Rows and cases may rule out its best corner.
-        only_cases_left = old.cases and (gains.sum(axis=1) <= self._rounding[rows]).all()
-        if only_cases_left or not self._graph.inputs.is_box:
+        # On a plain box the linear term is exact. Rows may rule out its best corner.
+        if not self._graph.inputs.is_box:
             gains += 0.2 * np.abs(linear.slopes)
         radius = box.radius[self._free]
         gains[~np.isfinite(linear.value + gains.sum(axis=1))] = radius / whole.radius
         gains *= radius > tuning.NARROWEST * whole.magnitude
-        rounding, branch = self._rounding[rows], self._branches.get(i)
-        return BoundedPiece(piece, self._free, goals, linear, gains, rounding, progress, branch)
+        return BoundedPiece(piece, self._free, goals, linear, gains, self._rounding[rows], progress)
 
     def _read(self, here: Indices, sweep: Sweep) -> list[Array]:
         """Bound one stage's objectives by each form of its residual. Return each excess."""
@@ -168,16 +148,6 @@ class _Batch:
             self._blame[here[explain]] = blame
             excesses.append(value - self._goals[here])
         return excesses
-
-    def _limits(self) -> Interval | None:
-        """Return the range of every unit in each piece, if any piece has taken a case."""
-        if not any(piece.cases for piece in self._pieces):
-            return None
-        limits = self._whole.units[:, None][:, np.zeros(len(self._pieces), dtype=int)]
-        for i, piece in enumerate(self._pieces):
-            for case in piece.cases:
-                limits[case.unit, i : i + 1].narrow(np.array(case.lower), np.array(case.upper))
-        return limits
 
 
 def _shrunk_to_cuts(

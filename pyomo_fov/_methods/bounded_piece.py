@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_fov._bounds.dual import Branch, LinearBounds
+from pyomo_fov._bounds.dual import LinearBounds
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
 from pyomo_fov._branching.pieces import Piece
@@ -22,7 +22,6 @@ class BoundedPiece:
         gains: For each free input, what halving it is expected to take off the bound.
         rounding: The part of the bound that no split can remove.
         progress: The share of the worst excess over a goal that these bounds removed.
-        branch: For a focused piece, the unit to decide by cases.
     """
 
     piece: Piece
@@ -32,7 +31,6 @@ class BoundedPiece:
     gains: Array
     rounding: Array
     progress: float
-    branch: Branch | None = None
 
     def only(self, chosen: Mask | Indices) -> BoundedPiece:
         return replace(

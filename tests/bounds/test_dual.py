@@ -5,42 +5,33 @@ from scipy.optimize import linprog
 from pyomo_fov._bounds.dual import DualAscent
 from pyomo_fov._bounds.enclosure import Interval
 from pyomo_fov._bounds.halfspaces import Halfspaces, part_of
-from pyomo_fov._bounds.lines import Case
 from pyomo_fov._bounds.sweep import Effort, Sweep
 from pyomo_fov._core.deadline import NEVER
-from pyomo_fov._graph.simulate import unit_arguments
 from tests.bounds.problems import points_in, random_problem, residuals, traced
 
 
-def ascend(graph, enclosure, rows, cases=(), steps=20):
+def ascend(graph, enclosure, rows, steps=20):
     """Bound each signed component of the last stage, by ascent and by forms."""
     boxes, free = enclosure.inputs[:, None], np.arange(graph.inputs.size)
-    cuts, limits = Halfspaces.from_rows(rows[:, None], boxes, free), enclosure.units.copy()
-    for case in cases:
-        limits.lower[case.unit], limits.upper[case.unit] = case.lower, case.upper
-    sweep = Sweep(graph, enclosure, boxes, Effort(changes=False), cuts, limits[:, None])
+    cuts = Halfspaces.from_rows(rows[:, None], boxes, free)
+    sweep = Sweep(graph, enclosure, boxes, Effort(changes=False), cuts)
     swept, components = list(sweep), np.arange(2 * graph.residual_size)
     last = np.full_like(components, graph.iterations - 1)
-    ascent = DualAscent(graph, swept, last, components, 0 * components, [cases])
+    ascent = DualAscent(graph, swept, last, components, 0 * components)
     lower, upper = sweep.residuals()[0].bounds()
     return ascent.run(boxes, free, cuts, steps, NEVER)[0], np.append(upper, -lower)
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_the_linear_bounds_hold_within_cuts_and_cases(seed):
+def test_the_linear_bounds_hold_within_cuts(seed):
     rng = np.random.default_rng(seed)
     graph, enclosure = traced(random_problem(seed, parameters=5), 6)
     points = points_in(enclosure.inputs, 3000)
     rows = rng.normal(size=(seed % 3, 6))
     rows[:, 0] = -np.median(rows[:, 1:] @ points, axis=1)
     points = points[:, (rows[:, :1] + rows[:, 1:] @ points >= 0).all(axis=0)]
-    cases = []
-    for unit in rng.choice(graph.unit_count, seed % 4, replace=False):
-        values = unit_arguments(graph, points)[unit]
-        cases.append(Case(unit, np.median(values), np.inf, rng.random(), 0.3, rng.normal()))
-        points = points[:, values >= np.median(values)]
 
-    linear, _ = ascend(graph, enclosure, rows, cases)
+    linear, _ = ascend(graph, enclosure, rows)
     truth = residuals(graph, points)[-1]
     symbols = (points - enclosure.inputs.centre[:, None]) / enclosure.inputs.radius[:, None]
     assert np.isfinite(linear.value).all()

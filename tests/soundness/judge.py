@@ -49,7 +49,7 @@ def _only(*techniques, **options):
     return {"without": [name for name in TECHNIQUES if name not in techniques], **options}
 
 
-_BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "focus", "cases"
+_BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "focus"
 # Problems with an exact answer are so small that these would seldom be chosen on their merits.
 _TUNING = "pyomo_fov._branching.tuning"
 _AT_ONCE = {
@@ -60,15 +60,14 @@ _URGED = {
     "regions in a norm": {"pyomo_fov._regions.enumeration._VERTICES_TO_LEAVE": 0},
     "quadratic pieces": _AT_ONCE,
     "2-norm in pieces": _AT_ONCE,
-    "focus and cases": {
+    "focus": {
         f"{_TUNING}.BOXES_PER_FOCUS": 0,
         f"{_TUNING}.FEW_BOXES": 0,
         f"{_TUNING}.MOST_ERROR": np.inf,
         f"{_TUNING}.GOOD_PROGRESS": 1.0,
-        f"{_TUNING}.SHARE_FOR_CASES": 0.0,
     },
 }
-_WEIGHTS = {"focus and cases": 140, "quadratic": 15, "quadratic pieces": 15}
+_WEIGHTS = {"focus": 140, "quadratic": 15, "quadratic pieces": 15}
 WAYS = {
     "auto": {},
     "auto, no witness search": {"without": ["witness_search"]},
@@ -80,7 +79,7 @@ WAYS = {
     "quadratic": _only("affine_forms", "quadratic"),
     "splitting": _only("affine_forms", "changes", "splitting", time_limit=0.2),
     "quadratic pieces": _only("affine_forms", "quadratic", "splitting", time_limit=0.3),
-    "focus and cases": _only(*_BRANCHING, time_limit=0.3),
+    "focus": _only(*_BRANCHING, time_limit=0.3),
     "2-norm": {"time_limit": 0.5},
     "2-norm in pieces": _only("affine_forms", "changes", "splitting", "quadratic", time_limit=0.3),
     "regions": _only("affine_forms", "regions"),
@@ -130,7 +129,7 @@ def _case_for(way, seed):
         return seed
     if way in LONG_WAYS:
         return make_long_case(seed)
-    if way == "focus and cases":
+    if way == "focus":
         return next(filter(_needs_branching, map(make_case, count(seed, 10**6 + 1))))
     return make_case(seed, norm=2 if way.startswith("2-norm") else np.inf)
 

@@ -51,7 +51,7 @@ def test_a_loose_tolerance_takes_less_work_than_the_gap():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("algorithm", [fov.ista, fov.fista])
-def test_focus_and_cases_agree_with_the_milp(algorithm, seed):
+def test_focus_agrees_with_the_milp(algorithm, seed):
     """Too many inputs to enumerate. Without the witness search, no ledger can hide a low bound."""
     problem = lasso(algorithm, observations=10, seed=seed)
     by_milp = fov.verify(problem, 3, gap=1e-4, strategy="vanilla")
@@ -63,7 +63,7 @@ def test_focus_and_cases_agree_with_the_milp(algorithm, seed):
         assert mine.lower <= other.upper
 
 
-@pytest.mark.parametrize("technique", [*TECHNIQUES, "shrinking"])
+@pytest.mark.parametrize("technique", [*TECHNIQUES, "cases", "shrinking"])
 def test_any_one_technique_can_be_switched_off(technique):
     problem = random_problem(2, size=2)
     exact, result = fov.verify(problem, 3, gap=1e-6), fov.verify(problem, 3, without=[technique])
@@ -126,7 +126,7 @@ def test_a_faulty_option_is_named(options, named):
         fov.verify(gradient_descent(), **({"iterations": 2} | options))
 
 
-def test_a_piece_whose_cases_decide_every_unit_is_still_split():
+def test_a_focused_piece_with_few_units_closes():
     rng = np.random.default_rng(2)
     rows, columns, _ = rng.integers(8, 21), rng.integers(2, 5), rng.integers(2, 4)
     D, centre = rng.normal(size=(rows, columns)) / rows**0.5, 0.3 * rng.normal(size=rows)
