@@ -79,9 +79,11 @@ def _solve(dialect: Dialect, model: Any, deadline: Deadline, request: Request) -
         **within(dialect.name, request.options, seconds),
         **(dialect.cautious if request.cautious else {}),
     }
+    # These may measure the gap against their bound, and must then still meet the one asked for.
+    gap = request.gap / (1 + request.gap) if dialect.logged_bound else request.gap
     with as_solver_error(dialect):
         interface = open_interface(dialect, model)
-        answer = interface.solve(seconds, options, request.gap, request.warm_start)
+        answer = interface.solve(seconds, options, gap, request.warm_start)
         if answer.incumbent is not None:
             for variable, value in interface.values().items():
                 variable.set_value(value, skip_validation=True)
@@ -92,7 +94,7 @@ def _solve(dialect: Dialect, model: Any, deadline: Deadline, request: Request) -
         )
     if answer.status == "stopped" and nodes is not None and not dialect.is_new:
         answer = replace(answer, work=max(answer.work, nodes))  # few of these count their nodes
-    return replace(answer, bound=_credible_bound(dialect, model, answer, request.gap))
+    return replace(answer, bound=_credible_bound(dialect, model, answer, gap))
 
 
 def _credible_bound(dialect: Dialect, model: Any, answer: Answer, gap: float) -> float | None:

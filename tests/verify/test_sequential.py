@@ -66,3 +66,10 @@ def test_a_failing_solver_loses_nothing(monkeypatch):
         result = fov.verify(problem, K, strategy="paper", gap=1e-3, without=["theory"])
     assert_brackets_the_truth(result, problem)
     assert (result[K].status, result[K].method) == ("solver_failed", "lp")
+
+
+@pytest.mark.parametrize("solver", ["cbc", "glpk"])
+def test_a_wide_gap_closes_on_a_solver_whose_bound_is_inferred_from_its_gap(solver):
+    needs(solver)
+    problem = small_problem("relu", seed=1)
+    assert fov.verify(problem, K, strategy="vanilla", solver=solver, gap=0.3).closed
