@@ -85,6 +85,8 @@ class Cells:
         for edge, sides in edges.items():
             for ends in product(*sides):
                 face[made.setdefault(ends, self.count + len(made))] = (*edge, self.count)
+                if self.count + len(made) > _MOST_POINTS:  # one degenerate cut can make millions
+                    raise TooManyCells
         return low, face, high
 
     def _commit(self, cells, made, heights):
@@ -93,5 +95,3 @@ class Cells:
             shares = heights[low] / (heights[low] - heights[high])
             self._history.append((self.count, low, high, shares))
         self._cells, self.count = cells, self.count + len(made)
-        if self.count > _MOST_POINTS:
-            raise TooManyCells
