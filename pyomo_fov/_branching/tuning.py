@@ -35,6 +35,12 @@ WITNESS_SEARCH_GROWTH = 3  # later ones find less, so they come at growing inter
 FIRST_CLIMB = 2.0  # following gradients costs more than mutating
 CLIMB_PAUSE = 3.0  # times the root of the time so far, so that its share keeps falling
 
+# ---- Starting the rate from a shorter move meanwhile, once
+
+SHORTEN_AFTER = 3.0  # it takes a second or more, and most runs are over by then
+SHORTEN_AFTER_FOR_FEW_INPUTS = 20.0  # regions often close every K in that time
+OUT_OF_REACH = 3.0  # times the lower end; a rate seldom comes closer than that
+
 # ---- Linear bounds
 
 FEW_INPUTS = 4  # up to here a box has so few corners that one tree of boxes serves all objectives

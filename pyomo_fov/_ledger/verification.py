@@ -64,7 +64,7 @@ class Verification:
         self.warnings: list[str] = []
         self.statistics: defaultdict[str, float] = defaultdict(int)
         self.solvers, self.solver_failed = chosen(), False
-        self.looks_far = iterations >= _MANY_ITERATIONS  # with long runs, and tails on pieces
+        self.improves_tails = True  # unless the caller sees to that
         self.rng = np.random.default_rng(settings.seed)
         self.theory: Theory | None = None
         self.root_claims: list[Claim] = []
@@ -84,6 +84,11 @@ class Verification:
     def over(self) -> bool:
         """Whether the unrolled iterations need no more work, or the time is up."""
         return self.deadline.passed or self.ledger.finished
+
+    @property
+    def looks_far(self) -> bool:
+        """Whether the last K is so late that long runs and tails on pieces come first."""
+        return self.improves_tails and self.iterations >= _MANY_ITERATIONS
 
     @property
     def claims(self) -> list[Claim]:

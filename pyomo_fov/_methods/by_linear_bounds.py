@@ -35,7 +35,8 @@ class ByLinearBounds(BoundingMethod):
         for piece in waiting:
             pieces.append(piece)
             horizon = max(horizon, 1 + int(piece.objectives[-1]) // graph.objective_count)
-            columns = max(columns, graph.inputs.size + piece.undecided // 2)
+            undecided = piece.undecided if piece.depth else shared.undecided[horizon - 1]
+            columns = max(columns, graph.inputs.size + undecided // 2)
             enough = max(tuning.TASK_COST, tuning.BATCH_PER_OVERHEAD * horizon * overhead(graph))
             if horizon * sweep_cost(graph, columns, len(pieces)) > enough:
                 break

@@ -52,7 +52,7 @@ def opening_moves(theory: Theory, loop: Loop, deadline: Deadline) -> Moves:
 
 
 def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
-    """Start a tail from one move that quadratic constraints bound, as late as that pays.
+    """Start tails from moves that quadratic constraints bound, as late as that pays.
 
     They see that a fast part of the state has died out, which one norm and one factor cannot.
     """
@@ -64,7 +64,7 @@ def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
     lengths, factor = np.full(graph.iterations, np.inf), decay.contraction.factor
     most, best = affordable_stages(graph, enclosure, deadline.remaining), np.inf
     for count in (theory.steady.first + each for each in _STAGES_TO_TRY):
-        if count > most or deadline.passed:
+        if count > min(most, theory.through) or deadline.passed:
             break
         old = Linear.exact(np.eye(graph.stages[count - 1].width)[graph.state_signals])
         move = (Linear(*graph.stages[count - 1].state.with_error()) - old).mapped(decay.loop.basis)
@@ -73,8 +73,8 @@ def quadratic_claims(theory: Theory, deadline: Deadline) -> list[Claim]:
         if not lengths[count - 1] / factor**count < best:  # the search converges less well later
             break
         best = lengths[count - 1] / factor**count
-    known = np.flatnonzero(lengths < np.inf) + 1
-    return claims_from(theory, enclosure, known[-1], {decay: lengths}) if len(known) else []
+    known = (np.flatnonzero(lengths < np.inf) + 1).tolist()
+    return [each for k in known for each in claims_from(theory, enclosure, k, {decay: lengths})]
 
 
 def _first_stages(theory: Theory) -> tuple[Graph, Enclosure]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from pyomo_fov._bounds.sweep import propagate_forms
+import numpy as np
+
+from pyomo_fov._bounds.sweep import free_inputs, propagate_forms
 from pyomo_fov._branching import tuning
 from pyomo_fov._branching.scheduler import branch_and_bound
 from pyomo_fov._core.arrays import Array
 from pyomo_fov._ledger.verification import Verification
 from pyomo_fov._methods.catalogue import METHODS
+from pyomo_fov._quadratic.clips import count_clips
 from pyomo_fov._verify.by_theory import extend_by_theory
 from pyomo_fov._verify.long_runs import search_slow_runs, shorten_the_opening, split_for_tails
 from pyomo_fov._witnesses.largest import climb_to_witnesses, search_witnesses
@@ -22,7 +25,9 @@ def run_auto(run: Verification) -> None:
     if run.looks_far and run.last_is_open:
         _work_on_the_last_k(run)
     if not run.over:
-        branch_and_bound(run, METHODS, _Chores(run))
+        chores = _Chores(run)
+        chores(0.0, [])
+        branch_and_bound(run, METHODS, chores)
     if not run.ledger.finished:
         extend_by_theory(run)
 
@@ -49,7 +54,7 @@ def _work_on_the_last_k(run: Verification) -> None:
         needed = search_slow_runs(run, run.deadline.share(0.15))
     if uses("splitting") and run.last_is_open:
         split_for_tails(run, needed, run.deadline.share(0.8))
-    if uses("quadratic") and run.last_is_open:
+    if run.last_is_open:
         shorten_the_opening(run, run.deadline.share(0.7))
 
 
@@ -59,11 +64,12 @@ def _search(run: Verification, rounds: int, share: float) -> None:
 
 
 class _Chores:
-    """Between tasks, now and then: look for better witnesses, and carry new bounds to later K."""
+    """Between tasks, now and then: look for better witnesses, and improve the later K by a rate."""
 
     def __init__(self, run: Verification) -> None:
         self._run, self._seeds = run, list[tuple[int, Array]]()
         self._next_search, self._next_climb = tuning.FIRST_WITNESS_SEARCH, tuning.FIRST_CLIMB
+        self._shorten_at = _time_to_shorten(run)
 
     def __call__(self, spent: float, seeds: list[tuple[int, Array]]) -> None:
         run, self._seeds = self._run, self._seeds + seeds
@@ -76,3 +82,17 @@ class _Chores:
                 run.ledger, run.graph, run.domain, run.rng, run.deadline, self._seeds
             )
             self._seeds, self._next_climb = [], spent + tuning.CLIMB_PAUSE * spent**0.5
+        if spent >= self._shorten_at:
+            self._shorten_at = np.inf
+            if run.upper[-1] > tuning.OUT_OF_REACH * run.lower[-1] and run.last_is_open:
+                shorten_the_opening(run, run.deadline.share(0.5))
+
+
+def _time_to_shorten(run: Verification) -> float:
+    """Return for how long the trees get to close the last K, before its tail is improved."""
+    if run.looks_far or not run.improves_tails:  # it is done already, or will be
+        return np.inf
+    if len(free_inputs(run.enclosure)) <= tuning.FEW_INPUTS:
+        return tuning.SHORTEN_AFTER_FOR_FEW_INPUTS
+    is_large = count_clips(run.graph, run.enclosure.units)[-1] > tuning.MOST_CLIPS
+    return 0.0 if is_large else tuning.SHORTEN_AFTER

@@ -81,7 +81,7 @@ def split_for_tails(run: Verification, needed: int, deadline: Deadline) -> None:
 
 def shorten_the_opening(run: Verification, deadline: Deadline) -> None:
     """Start the whole set's tail from a shorter move."""
-    if (theory := theory_of(run)) is not None:
+    if run.settings.uses("quadratic") and (theory := theory_of(run)) is not None:
         run.piece_claims += quadratic_claims(theory, deadline)
         extend_by_theory(run)
 

@@ -60,6 +60,11 @@ _URGED = {
     "regions in a norm": {"pyomo_fov._regions.enumeration._VERTICES_TO_LEAVE": 0},
     "quadratic pieces": _AT_ONCE,
     "2-norm in pieces": _AT_ONCE,
+    "shortened opening": {
+        f"{_TUNING}.SHORTEN_AFTER_FOR_FEW_INPUTS": 0,
+        f"{_TUNING}.SHORTEN_AFTER": 0,
+        f"{_TUNING}.OUT_OF_REACH": 0,
+    },
     "focus": {
         f"{_TUNING}.BOXES_PER_FOCUS": 0,
         f"{_TUNING}.FEW_BOXES": 0,
@@ -85,6 +90,7 @@ WAYS = {
     "regions": _only("affine_forms", "regions"),
     "regions in a norm": _only("affine_forms", "regions", "theory"),
     "theory": _only("theory"),
+    "shortened opening": _only("theory", "quadratic"),
     "obbt": _only("obbt", "cuts", "changes"),
     "milp": _only("milp"),
     "paper": {"strategy": "paper"},

@@ -113,7 +113,7 @@ class Unrolling:
             **options,
         )
         theory = proof.theory if proof.theory and proof.theory.decays else None
-        run.theory, run.looks_far = theory, False
+        run.theory, run.improves_tails = theory, False
         result = perform(run, warn_if_infeasible=not self._has_run)
         self._has_run = True
         self._rows.merge(result.certificates)

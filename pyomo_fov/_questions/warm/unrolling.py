@@ -95,7 +95,7 @@ class WarmUnrolling:
             on_progress=None,
             without=[*proof.inquiry.settings.without, "theory"],
         )
-        run.looks_far = False
+        run.improves_tails = False
         result = perform(run, warn_if_infeasible=False)
         if was_interrupted(result):
             raise KeyboardInterrupt
