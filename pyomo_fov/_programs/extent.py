@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from contextlib import suppress
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,6 +52,7 @@ def _by_lps(polyhedron: Polyhedron, field: str) -> Domain:
     lp, points = _bounding_box(polyhedron, field)
     rows = polyhedron.A_ub, polyhedron.b_ub, polyhedron.A_eq, polyhedron.b_eq
     region = Polyhedron(*rows, lp.lower, lp.upper)
+    points = np.clip(points.T, lp.lower, lp.upper).T  # CBC's have only eight digits
 
     # The mean of points that leave slack in every row that can have any is well inside the set.
     (A, b), width = faces(region), region.upper - region.lower
@@ -144,12 +146,14 @@ def _settled(centre: Array, region: Polyhedron, tight: Mask, width: Array, field
 
     The LPs loosen the rows, so rows that meet in one point seem to leave a speck of room, and an
     entry that they pin has next to no width. So add each face that the point still misses, and try
-    moves that are measured by the rows as well as by the widths.
+    moves that are measured by the rows as well as by the widths. If the solver's points were
+    coarse, a face may only seem tight, so the last tries start with none.
     """
     A, b = faces(region)
     weight = np.abs(inequalities(region)[0]).max(axis=0)
-    for scale in (width, (width > 0) / np.where(weight > 0, weight, 1.0)):
-        point, met = centre, tight.copy()
+    scales = width, (width > 0) / np.where(weight > 0, weight, 1.0)
+    for known, scale in product((tight, np.zeros_like(tight)), scales):
+        point, met = centre, known.copy()
         for _ in range(len(centre) + 1):
             point = projected(point, region, A[met], b[met], scale)
             if region.contains(point):

@@ -34,3 +34,8 @@ def test_a_case_that_once_showed_a_fault(seed, edge, way):
 
 def test_quadratic_pieces_of_a_single_point():
     assert judge(make_case(3288), "quadratic pieces").faults == []
+
+
+@pytest.mark.parametrize("way", [way for way in WAYS if way.startswith("obbt")])
+def test_a_set_of_one_point_is_found_from_a_solvers_coarse_points(way):
+    assert judge(make_case(2393), way).faults == []
