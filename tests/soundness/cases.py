@@ -1,6 +1,7 @@
 """Small random problems, one for each seed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,10 +23,16 @@ class Case:
     edge: str
     problem: fov.VerificationProblem
     truth: Truth
+    around: fov.Box | None = None
 
     @property
     def iterations(self):
         return len(self.truth.largest)
+
+    @cached_property
+    def loosened(self):
+        """The truth for the slack that a witness may use, which moves nearly parallel rows far."""
+        return worst_case(self.problem, self.iterations, around=self.around, slack=1e-12)
 
     def first(self, iterations):
         truth = Truth(self.truth.largest[:iterations], self.truth.size[:iterations])
@@ -46,7 +53,7 @@ def make_case(seed, unit=1.0, edge=None, norm=np.inf):
         problem = changed(problem, norm=norm)
         try:
             truth = worst_case(problem, iterations, around=around, most_points=_MOST_POINTS)
-            return Case(seed, kind, draw.edge, problem, truth)
+            return Case(seed, kind, draw.edge, problem, truth, around)
         except EmptySet:
             continue
         except TooManyCells:  # one iteration was already too much for the exact answer

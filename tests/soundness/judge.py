@@ -253,7 +253,8 @@ def _faults_of(certificate, case, gap, replayed):
         chaos = abs(nudged.norms[-1] - replayed)
     if not upper >= max(exact - _ORACLE_ERROR * size, lower):
         yield f"upper too low: {where}"
-    if not lower <= exact + _ROW_ERROR * size + chaos:
+    margin = _ROW_ERROR * size + chaos
+    if not (lower <= exact + margin or lower <= case.loosened.norms[K - 1] + margin):
         yield f"lower too high: {where}"
     if certificate.status == "closed" and not upper <= (1 + gap) * lower:
         yield f"not closed: {where}"

@@ -134,7 +134,10 @@ def solve(M, rhs):
     inverse = np.linalg.inv(M).astype(Real)
     for _ in range(2):
         inverse += inverse @ (np.eye(len(M)) - M @ inverse)
-    return inverse @ rhs
+    solved = inverse @ rhs
+    if is_traced(solved):  # a solve's rounding grows with the condition of its matrix
+        solved.size = solved.size + np.abs(inverse) @ np.abs(M) @ np.abs(solved.table).max(axis=1)
+    return solved
 
 
 _STAND_INS = (is_traced, stack, clip, relu, soft_threshold, piecewise_linear, solve)
@@ -177,10 +180,11 @@ def input_sets(problem):
     return [problem.parameters, *(p for p in parts(problem.start) if isinstance(p, fov.Polyhedron))]
 
 
-def worst_case(problem, iterations, *, around=None, most_points=np.inf):
+def worst_case(problem, iterations, *, around=None, most_points=np.inf, slack=0.0):
     """Enumerate the regions, and stop early after an iteration that passes `most_points`.
 
     `around` is a box that holds the parameters, for a set whose own limits are not finite.
+    `slack` loosens each row by that share of its terms.
     """
     sets = input_sets(problem)
     boxes = [around or problem.parameters, *sets[1:]]
@@ -190,6 +194,10 @@ def worst_case(problem, iterations, *, around=None, most_points=np.inf):
         A = linalg.block_diag(*(getattr(region, f"A_{kind}") for region in sets))
         heights = A @ inputs - np.hstack([getattr(region, f"b_{kind}") for region in sets])
         for i in range(len(heights)):
+            if slack:
+                for sign in (1, -1) if kind == "eq" else (1,):
+                    cells.restrict(sign * heights.table[i] - slack * heights.size[i], equal=False)
+                continue
             row = heights.table[i]
             on_it = np.abs(row) <= 5e-14 * heights.size[i]  # or rounding in b could leave no point
             cells.restrict(np.where(on_it, 0, row), equal=kind == "eq")

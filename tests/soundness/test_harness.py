@@ -72,6 +72,7 @@ def lower_too_high(monkeypatch):
         (too_narrow_tube, "tails", "wrong bound: pieces"),
         (witness_outside, "auto", "witness outside its set"),
         (lower_too_high, "auto", "witness does not replay"),
+        (lower_too_high, "auto", "lower too high"),
     ],
 )
 def test_a_planted_fault_is_found(plant, way, symptom, monkeypatch):

@@ -13,6 +13,10 @@ ONCE_FAULTY = {
     "a set in mixed units was refused as empty": (361, "mixed units", "auto"),
     "a set whose rows meet in one point was refused": (2038, "mixed units", "auto"),
 }
+ONCE_MISJUDGED = {
+    "a witness within the slack of nearly parallel rows": (7574, "quadratic"),
+    "the rounding of an ill-conditioned solve": (13604, "quadratic"),
+}
 
 
 @pytest.mark.parametrize("seed", range(len(EDGES), 2 * len(EDGES)))
@@ -30,6 +34,11 @@ def test_every_way_is_right(seed, way):
 def test_a_case_that_once_showed_a_fault(seed, edge, way):
     findings = judge(make_case(seed, edge=edge), way, time_limit=None)
     assert findings.faults + findings.weaknesses == []
+
+
+@pytest.mark.parametrize(("seed", "way"), ONCE_MISJUDGED.values(), ids=ONCE_MISJUDGED)
+def test_the_judge_allows_what_the_manual_does(seed, way):
+    assert judge(make_case(seed), way).faults == []
 
 
 def test_quadratic_pieces_of_a_single_point():
