@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 from contextlib import suppress
-from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -146,14 +145,12 @@ def _settled(centre: Array, region: Polyhedron, tight: Mask, width: Array, field
 
     The LPs loosen the rows, so rows that meet in one point seem to leave a speck of room, and an
     entry that they pin has next to no width. So add each face that the point still misses, and try
-    moves that are measured by the rows as well as by the widths. If the solver's points were
-    coarse, a face may only seem tight, so the last tries start with none.
+    moves that are measured by the rows as well as by the widths.
     """
     A, b = faces(region)
     weight = np.abs(inequalities(region)[0]).max(axis=0)
-    scales = width, (width > 0) / np.where(weight > 0, weight, 1.0)
-    for known, scale in product((tight, np.zeros_like(tight)), scales):
-        point, met = centre, known.copy()
+    for scale in (width, (width > 0) / np.where(weight > 0, weight, 1.0)):
+        point, met = centre, tight.copy()
         for _ in range(len(centre) + 1):
             point = projected(point, region, A[met], b[met], scale)
             if region.contains(point):
