@@ -178,9 +178,8 @@ def judge(case, way, **options):
 def _options(case, way):
     rng = np.random.default_rng([case.seed, 1])
     options = {"gap": rng.choice([0.3, 0.05, 0.05, 1e-3, 1e-6]), "time_limit": _WATCHDOG_SECONDS}
-    if (
-        way in _URGED and "regions" not in way
-    ):  # with a wide gap, few cases would get as far as branching
+    # With a wide gap, few cases would get as far as branching.
+    if way in _URGED and "regions" not in way:
         options["gap"] = rng.choice([0.02, 1e-3, 1e-5])
     if way == "tolerance":
         factor = rng.choice([0.5, 0.999, 1.001, 2])
@@ -222,8 +221,8 @@ def _judge_verify(case, options, findings):
     for c in [c for c in result if c.method != "untraced"][::-1]:
         witness = np.hstack([c.x, *oracle.parts(c.start)]).tobytes()
         if witness not in replays:
-            replays[witness] = oracle.replay(case.problem, c.iteration, c.x, c.start).norms
-        findings.faults += _faults_of(c, case, options["gap"], replays[witness][c.iteration - 1])
+            replays[witness] = oracle.replay(case.problem, c.iteration, c.x, c.start)
+        findings.faults += _faults_of(c, case, options["gap"], replays[witness])
 
     tolerance = options.get("tolerance")
     if tolerance is not None:
@@ -243,11 +242,11 @@ def _judge_verify(case, options, findings):
         ][:1]
 
 
-def _faults_of(certificate, case, gap, replayed):
+def _faults_of(certificate, case, gap, replay):
     K, lower, upper = certificate.iteration, certificate.lower, certificate.upper
     exact, size = case.truth.norms[K - 1], case.truth.size[K - 1].max()
     where = f"at K={K}, in [{lower}, {upper}] by {certificate.method}, with the exact {exact!s}"
-    chaos = 0.0
+    replayed, replay_size, chaos = replay.norms[K - 1], max(size, replay.size[K - 1].max()), 0.0
     if case.edge == "divergent":  # each iteration magnifies the rounding of those before it
         nudged = oracle.replay(case.problem, K, certificate.x * (1 + 1e-13), certificate.start)
         chaos = abs(nudged.norms[-1] - replayed)
@@ -264,9 +263,8 @@ def _faults_of(certificate, case, gap, replayed):
     point = [certificate.x, *oracle.chosen_parts(case.problem, certificate.start)]
     if not all(map(_holds, oracle.input_sets(case.problem), point)):
         yield f"witness outside its set: {point} {where}"
-    if (
-        abs(replayed - lower) > _REPLAY_ERROR * size + chaos and size < 1e300
-    ):  # else floats overflow
+    overflows = size >= 1e300
+    if abs(replayed - lower) > _REPLAY_ERROR * replay_size + chaos and not overflows:
         yield f"witness does not replay: it gives {replayed!s} {where}"
 
 

@@ -83,6 +83,10 @@ class Values:
     __radd__, __rmul__ = __add__, __mul__
 
 
+class _OneRun(Cells):
+    """A witness. The package ran it in floats, so its sizes also count a solve's condition."""
+
+
 def is_traced(value):
     return isinstance(value, Values)
 
@@ -135,7 +139,7 @@ def solve(M, rhs):
     for _ in range(2):
         inverse += inverse @ (np.eye(len(M)) - M @ inverse)
     solved = inverse @ rhs
-    if is_traced(solved):  # a solve's rounding grows with the condition of its matrix
+    if is_traced(solved) and isinstance(solved.cells, _OneRun):
         solved.size = solved.size + np.abs(inverse) @ np.abs(M) @ np.abs(solved.table).max(axis=1)
     return solved
 
@@ -208,7 +212,7 @@ def worst_case(problem, iterations, *, around=None, most_points=np.inf, slack=0.
 
 def replay(problem, iterations, x, start):
     """Run one witness. The parts of its start that are not from a set are worked out afresh."""
-    cells = Cells(x, x)
+    cells = _OneRun(x, x)
     x = Values(cells, cells.corners)
     return _run(problem, iterations, x, map(x.lift, chosen_parts(problem, start)), np.inf)
 
