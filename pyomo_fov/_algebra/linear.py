@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_fov._algebra.constants import System
-from pyomo_fov._core.arrays import Array, Indices, Mask
+from pyomo_fov._core.arrays import Array, Indices, Mask, epsilon_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,4 +107,4 @@ def _double(values: Array) -> Array:
 
 
 def _rounding(values: Array) -> Array:
-    return float(np.finfo(values.dtype).eps) * np.abs(_double(values))
+    return epsilon_of(values) * np.abs(_double(values))

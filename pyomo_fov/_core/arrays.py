@@ -19,6 +19,17 @@ Indices: TypeAlias = NDArray[np.intp]
 EPSILON = float(np.finfo(float).eps)  # twice the largest relative error of one operation
 
 
+def epsilon_of(values: NDArray[Any]) -> float:
+    """Return `EPSILON` for their type, as this thread computes in it now.
+
+    `finfo` will not do: starting Xpress leaves x86's extended precision as coarse as a double.
+    """
+    one, epsilon = values.dtype.type(1), np.finfo(values.dtype).eps
+    while one + epsilon == one:
+        epsilon *= 2
+    return float(epsilon)
+
+
 def as_array(value: Any, field: str, *, infinite: bool = False) -> Array:
     """Return a dense float copy. NaN is refused, and so is infinity unless it is allowed."""
     if sparse.issparse(value):

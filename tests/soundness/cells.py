@@ -5,6 +5,8 @@ from itertools import combinations, product
 
 import numpy as np
 
+from tests.extended_precision import restore_precision
+
 Real = np.longdouble  # 2,048 times finer than a float on x86, and never coarser
 ROUNDING = float(np.finfo(Real).eps)
 _MOST_POINTS = 40_000
@@ -30,6 +32,7 @@ class Cells:
     """
 
     def __init__(self, lower, upper):
+        restore_precision()
         free = np.flatnonzero(lower < upper)
         corners = list(product((0, 1), repeat=len(free)))
         self.corners = np.tile(np.asarray(lower, Real)[:, None], len(corners))

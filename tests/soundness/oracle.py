@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 import pyomo_fov as fov
+from tests.extended_precision import restore_precision
 from tests.soundness.cells import ROUNDING, Cells, Real
 
 _STEP_MODULES = ("pyomo_fov.steps", "pyomo_fov._algorithms", "pyomo_fov._problems")
@@ -219,6 +220,7 @@ def replay(problem, iterations, x, start):
 
 def sampled(problem, iterations, points):
     """Run some parameters, one to a column, from a start that is no set."""
+    restore_precision()
     runs = SimpleNamespace(count=points.shape[1], vertices=slice(None), split=lambda *_: None)
     return _run(problem, iterations, Values(runs, points.astype(Real)), [], np.inf)
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from pyomo_fov._algebra.linear import Linear
-from pyomo_fov._core.arrays import EPSILON, Array
+from pyomo_fov._core.arrays import EPSILON, Array, epsilon_of
 from pyomo_fov._core.errors import ProblemError
 from pyomo_fov._questions.distance.sensitivity import Sensitivity
 from pyomo_fov._sets.polyhedron import ROW_TOLERANCE, Polyhedron, inequalities
@@ -84,7 +84,7 @@ class Optimum:
     def excess_at(self, law: Law, x: Array) -> Array:
         """Bound each of a law's rows at one parameter."""
         point, rows = np.append(1.0, x), law.exact
-        rounding = (len(point) + 2) * np.finfo(rows.matrix.dtype).eps * np.abs(rows.matrix)
+        rounding = (len(point) + 2) * epsilon_of(rows.matrix) * np.abs(rows.matrix)
         return (rows.matrix @ point + (rows.error + rounding) @ np.abs(point)).astype(float)
 
     def error(self, law: Law, excess: Array) -> float:
@@ -137,7 +137,7 @@ class Optimum:
         rest = rows.astype(np.longdouble) - weights.astype(np.longdouble) @ faces
         ends = np.maximum(rest[:, 1:] * box.lower, rest[:, 1:] * box.upper).sum(axis=1)
         terms = np.abs(rows) @ self._sizes + weights @ scale
-        rounding = (len(faces) + len(centre) + 2) * np.finfo(np.longdouble).eps * terms
+        rounding = (len(faces) + len(centre) + 2) * epsilon_of(rest) * terms
         return (rest[:, 0] + ends + rounding).astype(float)
 
     def _law(self, active: tuple[int, ...]) -> Law:
