@@ -23,6 +23,7 @@ REACHED = {
     "splitting": "deepest_piece",
     "focus": "pieces_in_focus",
     "quadratic constraints": "pieces_to_relax",
+    "annealing": "annealed_generations",
 }
 
 

@@ -6,7 +6,11 @@ exactly. Only their ratios matter, and no bound depends on them.
 
 from __future__ import annotations
 
+import numpy as np
+
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._graph.graph import Graph
+from pyomo_fov._sets.domain import Domain
 
 _PER_LAYER = 3e-4
 _PER_NONZERO = 3e-10  # one of a sparse product
@@ -63,5 +67,13 @@ def quadratic_cost(
     graph: Graph, symbols: int, constraints: int, evaluations: int, factorisations: int
 ) -> float:
     setting_up = graph.iterations * (2 * overhead(graph) + 2 * sweep_cost(graph, symbols, 1))
-    evaluation = 6e-5 + 9e-10 * symbols**2 + 2.5e-8 * constraints
+    evaluation = 4e-5 + 6e-10 * symbols**2 + 1.6e-8 * constraints
     return setting_up + evaluations * evaluation + factorisations * (1e-3 + 2e-11 * symbols**3)
+
+
+def generation_cost(graph: Graph, domain: Domain, points: int) -> Array:
+    """For each stage, what it takes to move some points and run them through it, compiled."""
+    per_stage = [sum(each.count + 5 * each.rows for each in s.maps[:-1]) for s in graph.stages]
+    rows = len(domain.region.b_ub) + 2 * len(domain.region.b_eq)
+    moving = graph.inputs.size * (1e-8 + 3e-10 * rows)
+    return 2.5e-5 + points * (moving + 6e-11 * np.cumsum(per_stage))

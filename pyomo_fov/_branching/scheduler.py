@@ -5,7 +5,7 @@ Costs are modelled seconds (see `costs`), so the same run makes the same decisio
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -18,8 +18,15 @@ from pyomo_fov._ledger.ledger import FLOOR
 from pyomo_fov._ledger.verification import Verification
 from pyomo_fov._workers.pool import Lost, Pool
 
-# Called between tasks with the modelled seconds so far, and the seeds found since the last call.
-Chores = Callable[[float, list[tuple[int, Array]]], None]
+
+class Chores(Protocol):
+    """Work that proves nothing on a piece. `spent` is the trees' modelled seconds so far."""
+
+    def __call__(self, spent: float, seeds: list[tuple[int, Array]]) -> None:
+        """Do some between tasks, given the seeds that were found since the last call."""
+
+    def send(self, pool: Pool, spent: float) -> bool:
+        """Submit a task if one is due, and say so. Its key's `take_in` gets the outcome."""
 
 
 def branch_and_bound(
@@ -49,8 +56,8 @@ class Scheduler:
         run, pool = self._run, self._pool
         try:
             while not run.deadline.passed:
-                while pool.has_room and (task := self._task_with_credit() or self._first_task()):
-                    self._submit(task)
+                while pool.has_room and self._send_one():
+                    pass
                 if not pool.pending:
                     self._take_stock()
                     if self._first.frontier.outdated and not run.over:
@@ -61,7 +68,10 @@ class Scheduler:
                     self._submit(task)
                 patience = min(tuning.SECONDS_BETWEEN_LOOKS, run.deadline.remaining)
                 for finished, outcome in pool.collect(patience):
-                    self._take_in(finished, outcome)
+                    if isinstance(finished, Task):
+                        self._take_in(finished, outcome)
+                    else:
+                        finished.take_in(outcome)
                 if self._spent >= self._next_record:
                     self._take_stock()
                     if run.over:
@@ -73,6 +83,13 @@ class Scheduler:
     @property
     def _spent(self) -> float:
         return sum(tree.spent for tree in self._trees)
+
+    def _send_one(self) -> bool:
+        if self._chores.send(self._pool, self._spent):
+            return True
+        if task := self._task_with_credit() or self._first_task():
+            self._submit(task)
+        return task is not None
 
     def _task_with_credit(self) -> Task | None:
         return next(filter(None, (tree.take(tree.credit) for tree in self._others)), None)

@@ -22,6 +22,7 @@ LEAST_SHARE = 0.02  # a method that gains nothing now must be able to show that 
 MOST_SHARE = 16.0  # the first tree still closes the easy K, and finds witnesses
 LEADING_SHARE = 2.0  # past it, the first tree leaves the narrowing of late K to the leader
 MEMORY = 6.0  # a rate of gain looks back over a few dozen tasks, since gains come in bursts
+MEMORY_OF_AGE = 0.15  # but over no more of a tree's life, as its first gains are not repeated
 GAIN_FOR_CLOSING = 0.3  # the last few percent of a gap are the hardest to remove
 FIRST_TREE_NARROWING = 0.02  # it is wasted if another tree, which starts afresh, closes that K
 THOROUGH_FROM = 0.3  # a thorough task costs double, so it must help in this share of the tasks
@@ -34,6 +35,17 @@ FIRST_WITNESS_SEARCH = 1.0  # one has just run, and most runs are over by then
 WITNESS_SEARCH_GROWTH = 3  # later ones find less, so they come at growing intervals
 FIRST_CLIMB = 2.0  # following gradients costs more than mutating
 CLIMB_PAUSE = 3.0  # times the root of the time so far, so that its share keeps falling
+
+# ---- Annealing for witnesses, in tasks of its own
+
+FIRST_HUNT = 3.0  # loading its compiled loop takes a second; most runs close sooner
+FIRST_HUNTING_SHARE = 0.2  # of the time that the trees get
+HUNTING_SHARES = (0.03, 0.6)  # it must be able to show a late gain, and cannot close anything alone
+HUNTING_REWARD, HUNTING_DECAY = 1.5, 0.75  # the share holds if two runs in five raise a lower end
+WORTHWHILE_RISE = 1.005  # less is polish, which gains less than the same time spent on bounds
+HUNTING_TASK_COST = 0.3  # as prompt as the other tasks
+ANNEALING_OF_TIME_SO_FAR = 0.03  # slower cooling finds higher peaks, so later runs are longer
+GENERATIONS = (200, 8000)  # fewer hardly climb; past the most, a fresh start gains more
 
 # ---- Starting the rate from a shorter move meanwhile, once
 

@@ -9,8 +9,9 @@ import numpy as np
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._quadratic.search import Search
 
-_FIRST_ADVANCES, _ADVANCES = 3, 4
-_STALLED = 0.07  # of the distance from the goal, gained in one spell of advances
+_FIRST_ADVANCES, _ADVANCES = 3, 3
+_WITHIN_REACH = 1.15
+_STALLED = 0.05  # of the distance from the goal, gained in one spell of advances
 _WELL_BELOW = 0.9
 _SETTLINGS = 4
 _LEAST_SPARE, _SPARE_OF_EXCESS, _MORE_SPARE = 0.004, 0.06, (3, 10, 40, 200)
@@ -28,8 +29,10 @@ class Outcome:
 def bound_by_search(search: Search, goal: float, spells: int, deadline: Deadline) -> Outcome:
     """Stop once the bound meets the goal."""
     for _ in range(_FIRST_ADVANCES):
-        search.advance()
+        search.advance(is_brief=True)
     is_stalled = False
+    if not search.is_resumed and search.estimate > _WITHIN_REACH * goal:
+        spells = 0
     for _ in range(spells):
         before = search.estimate
         # The further below the goal, the rougher the multipliers may be.

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_fov._algebra.lanes import filled, load, store, total
 from pyomo_fov._core.compiled import compiled
-from pyomo_fov._quadratic.lanes import filled, load, store, total
 
 MEMORY = 3
 ROWS_AT_ONCE = 4
@@ -69,7 +69,7 @@ def _evaluate(problem: Any, multipliers: Any, nodes: Any, pulls: Any, updated: A
     rows, widths, places, factors, penalties = problem
     _forward(rows, widths, nodes)
     for i in range(len(pulls)):
-        store(pulls, i, filled(0.0))
+        store(pulls, i, filled(pulls, 0.0))
     one, augmented, plain = load(nodes, 0), 0.0, 0.0
     for j in range(len(places)):
         p, q, r, s = places[j, 0], places[j, 1], places[j, 2], places[j, 3]
@@ -88,7 +88,7 @@ def _evaluate(problem: Any, multipliers: Any, nodes: Any, pulls: Any, updated: A
         elif before > 0:
             augmented += before * before / (2 * penalties[j])
     _backward(rows, widths, pulls)
-    store(pulls, 0, filled(0.0))
+    store(pulls, 0, filled(pulls, 0.0))
     return augmented, plain
 
 
@@ -96,7 +96,7 @@ def _evaluate(problem: Any, multipliers: Any, nodes: Any, pulls: Any, updated: A
 def _forward(rows: Any, widths: Any, nodes: Any) -> None:
     size = rows.shape[1]
     for i in range(0, len(rows), ROWS_AT_ONCE):
-        a = b = c = d = filled(0.0)
+        a = b = c = d = filled(nodes, 0.0)
         for j in range(widths[i // ROWS_AT_ONCE]):
             v = load(nodes, j)
             a, b = a + rows[i, j] * v, b + rows[i + 1, j] * v
@@ -138,7 +138,7 @@ def _find_way(way: Any, pulls: Any, scales: Any, moves: Any, turns: Any, history
 
 @compiled
 def _remember(move: Any, turn: Any, scales: Any, moves: Any, turns: Any, history: Any) -> None:
-    size, at, squares = len(scales), int(history[0]) % MEMORY, filled(0.0)
+    size, at, squares = len(scales), int(history[0]) % MEMORY, filled(turn, 0.0)
     curvature = _dot(move, turn, size)
     if curvature > 1e-20:
         for i in range(size):
@@ -151,7 +151,7 @@ def _remember(move: Any, turn: Any, scales: Any, moves: Any, turns: Any, history
 
 @compiled
 def _dot(a: Any, b: Any, size: int) -> Any:
-    sums = filled(0.0)
+    sums = filled(a, 0.0)
     for i in range(size):
         sums = sums + load(a, i) * load(b, i)
     return total(sums)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_fov._algebra.lanes import WIDTH, aligned_zeros
 from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._quadratic.clips import Clips, Rows
 from pyomo_fov._quadratic.lagrangian import Lagrangian, Objective
-from pyomo_fov._quadratic.lanes import WIDTH, aligned_zeros
 from pyomo_fov._quadratic.low_rank import MEMORY, ROWS_AT_ONCE, climb
-from pyomo_fov._quadratic.products import BOX, LIMIT, Products, keys_of, parts_of
+from pyomo_fov._quadratic.products import BOX, LIMIT, PAIR, TEST, Products, keys_of, parts_of
 from pyomo_fov._quadratic.start import Start
 
-_PENALTIES = np.array([1.5, 1.5, 5, 15, 30, 1.5, 30])  # for each kind of constraint
-_ON_INPUTS = 30.0  # an input moves every row, so it gets a high penalty and short steps
+_PENALTIES = np.array([1.5, 1.5, 15, 15, 30, 1.5, 30])  # for each kind of constraint
+_ON_INPUTS = 15.0  # an input moves every row, so it gets a high penalty and short steps
 _INPUT_STEP = 1 / 8
-_STEPS, _ROUNDS = 10, 2
-_SETTLING_ROUNDS, _SETTLING_STEPS, _SETTLING_SHARE = 2, 20, 0.03
+_BRIEF, _LONG = (2, 10), (3, 18)  # rounds, and steps in each
+_SETTLING_ROUNDS, _SETTLING_STEPS, _SETTLING_SHARE = 2, 20, 0.15
 _NEGLIGIBLE = 1e-12  # smaller entries could lead to slow subnormal numbers
 _ROUNDINGS = 12
 
@@ -55,7 +55,7 @@ class Search:
         self._steps[0], self._steps[self._inputs] = 0, _INPUT_STEP
         self._work = aligned_zeros(4 + 2 * MEMORY, len(self._nodes))
         self._history = np.array([0, 0.01 * self.size, *np.zeros(MEMORY)])
-        self._usual = products.usual()
+        self._usual, self.is_resumed = products.usual(), start is not None
         self._use(*(self._resumed(start) if start else (self._usual, np.zeros(0, np.float32))))
 
     @property
@@ -66,9 +66,9 @@ class Search:
     def constraints(self) -> int:
         return len(self._keys)
 
-    def advance(self) -> None:
+    def advance(self, is_brief: bool = False) -> None:
         """Take some steps, add the constraints that are violated, and drop those of no use."""
-        self._climb(_ROUNDS, _STEPS, 1.0)
+        self._climb(*(_BRIEF if is_brief else _LONG), 1.0)
         fresh = self._products.violated(self.vectors, self._nodes[self.size :])
         kept = self._multipliers > 0
         self._use(np.append(self._keys[kept], fresh), self._multipliers[kept])
@@ -76,16 +76,26 @@ class Search:
     def settled(self) -> Lagrangian:
         """A proof needs vectors that are best for their multipliers, more than feasible ones."""
         if self._is_fresh:
-            self._climb(_ROUNDS, _STEPS, 1.0)
+            self._climb(*_BRIEF, 1.0)
         self._climb(_SETTLING_ROUNDS, _SETTLING_STEPS, _SETTLING_SHARE)
         self._is_fresh = False
         multipliers = self._multipliers.astype(float) * self._scale
         return Lagrangian(self._products, self._keys, multipliers, self._objective)
 
     def blame(self) -> Array:
-        """For each free input, guess what halving it would gain."""
+        """For each free input, guess what halving it would gain.
+
+        That is much if its vector is far from a single number, if it moves the rows, and if the
+        constraints that rest on its limits hold the objective back.
+        """
         spread = np.square(self.vectors[self._inputs, 1:]).sum(axis=1, dtype=float)
-        return self._multipliers[: len(spread)] * spread  # their boxes have the lowest keys
+        reach = np.linalg.norm(self._rows[:, self._inputs], axis=0)
+        kind, a, b, _ = parts_of(self._keys)
+        weights, is_test = self._multipliers * np.isin(kind, (BOX, PAIR, TEST)), kind == TEST
+        excesses = self._nodes[self.size + a[is_test] - self._inputs.stop]
+        weights[is_test] *= np.linalg.norm(excesses, axis=1)
+        held = np.bincount(a, weights, self.size) + np.bincount(b, weights, self.size)
+        return spread * reach * held[self._inputs]
 
     def guesses(self) -> Array:
         """Return columns of input symbols at which the objective may be large."""

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-10  # relative to the width of the set
 class Domain:
     """A polyhedron whose `lower` and `upper` are finite, and a point well inside it.
 
-    Points are columns. For a set with rows, `_milp.domain.analyse` finds these by LP, and marks
+    Points are columns. For a set with rows, `_programs.extent.analyse` finds these by LP, and marks
     as `tight` those of `faces(region)` that hold with equality all over the set.
     """
 
@@ -46,10 +46,10 @@ class Domain:
 
     def retract(self, points: Array) -> Array:
         """Move each point into the set. A point that is in it stays where it is."""
-        points = self._clipped(points)
+        points = self.clipped(points)
         if self.region.is_box:
             return points
-        outside = np.flatnonzero(~self._meet_rows(points))
+        outside = np.flatnonzero(~self.meet_rows(points))
         batch = max(1, _BATCH_ENTRIES // (_MOST_STEPS * self.region.size))
         for first in range(0, len(outside), batch):
             columns = outside[first : first + batch]
@@ -60,9 +60,9 @@ class Domain:
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Draw points from all over the set; from a box, uniformly."""
         lower, upper = self.region.lower, self.region.upper
-        points = self._clipped(rng.uniform(lower, upper, (count, len(lower))).T)
+        points = self.clipped(rng.uniform(lower, upper, (count, len(lower))).T)
         if not self.region.is_box:
-            outside = ~self._meet_rows(points)
+            outside = ~self.meet_rows(points)
             walked = self._frame.wander(rng, int(outside.sum()))
             points[:, outside] = self._placed(walked, points[:, outside])
         return points
@@ -70,7 +70,7 @@ class Domain:
     def uniform(self, rng: np.random.Generator, count: int) -> Array:
         """Draw independent and exactly uniform points: up to `count`, or none from a thin set."""
         lower, upper = self.region.lower, self.region.upper
-        points = self._clipped(rng.uniform(lower, upper, (count, len(lower))).T)
+        points = self.clipped(rng.uniform(lower, upper, (count, len(lower))).T)
         if self.region.is_box:
             return points
         found = np.zeros((self._frame.directions.shape[1], 0))
@@ -84,10 +84,10 @@ class Domain:
     def _frame(self) -> _Frame:
         return _Frame(self)
 
-    def _clipped(self, points: Array) -> Array:
+    def clipped(self, points: Array) -> Array:
         return np.clip(points, self.region.lower[:, None], self.region.upper[:, None])
 
-    def _meet_rows(self, points: Array) -> Mask:
+    def meet_rows(self, points: Array) -> Mask:
         """A little stricter than `Polyhedron.contains`, which may round differently."""
         A, b = inequalities(self.region)
         slack = ROW_TOLERANCE / 2 * (np.abs(A) @ np.abs(points) + np.abs(b)[:, None])
@@ -99,9 +99,9 @@ class Domain:
         points, moves = others.copy(), self._frame.directions @ coordinates
         pending = np.ones(points.shape[1], dtype=bool)
         for retreat in (0.0, 1e-13, 1e-9, 1e-3, 1.0):  # rounding can leave a point just outside
-            moved = self._clipped(self.centre[:, None] + (1 - retreat) * moves[:, pending])
+            moved = self.clipped(self.centre[:, None] + (1 - retreat) * moves[:, pending])
             points[:, pending] = np.where(coupled, moved, others[:, pending])
-            pending[pending] = ~self._meet_rows(points[:, pending])
+            pending[pending] = ~self.meet_rows(points[:, pending])
         return points
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pyomo_fov._bounds.sweep import free_inputs, propagate_forms
@@ -14,6 +16,10 @@ from pyomo_fov._quadratic.clips import count_clips
 from pyomo_fov._verify.by_theory import extend_by_theory
 from pyomo_fov._verify.long_runs import search_slow_runs, shorten_the_opening, split_for_tails
 from pyomo_fov._witnesses.largest import climb_to_witnesses, search_witnesses
+from pyomo_fov._workers.pool import Pool
+
+if TYPE_CHECKING:
+    from pyomo_fov._verify.hunt import Hunt
 
 _BLOWN_UP = 100  # times the bound that a rate gives
 
@@ -70,6 +76,16 @@ class _Chores:
         self._run, self._seeds = run, list[tuple[int, Array]]()
         self._next_search, self._next_climb = tuning.FIRST_WITNESS_SEARCH, tuning.FIRST_CLIMB
         self._shorten_at = _time_to_shorten(run)
+        self._hunt: Hunt | None = None
+        is_wide = run.domain.free_count > tuning.FEW_INPUTS  # or else mutation covers the set
+        self._hunts = is_wide and run.settings.uses("witness_search")
+
+    def send(self, pool: Pool, spent: float) -> bool:
+        if self._hunt is None and self._hunts and spent >= tuning.FIRST_HUNT:
+            from pyomo_fov._verify.hunt import Hunt  # Numba is slow to import
+
+            self._hunt = Hunt(self._run, spent)
+        return self._hunt is not None and self._hunt.send(pool, spent)
 
     def __call__(self, spent: float, seeds: list[tuple[int, Array]]) -> None:
         run, self._seeds = self._run, self._seeds + seeds

@@ -65,6 +65,11 @@ _URGED = {
         f"{_TUNING}.SHORTEN_AFTER": 0,
         f"{_TUNING}.OUT_OF_REACH": 0,
     },
+    "annealing": {
+        f"{_TUNING}.FIRST_HUNT": 0,
+        f"{_TUNING}.FEW_INPUTS": 0,
+        f"{_TUNING}.HUNTING_TASK_COST": 0.01,
+    },
     "focus": {
         f"{_TUNING}.BOXES_PER_FOCUS": 0,
         f"{_TUNING}.FEW_BOXES": 0,
@@ -72,7 +77,7 @@ _URGED = {
         f"{_TUNING}.GOOD_PROGRESS": 1.0,
     },
 }
-_WEIGHTS = {"focus": 140, "quadratic": 15, "quadratic pieces": 15}
+_WEIGHTS = {"focus": 140, "quadratic": 15, "quadratic pieces": 15, "annealing": 15}
 WAYS = {
     "auto": {},
     "auto, no witness search": {"without": ["witness_search"]},
@@ -85,6 +90,7 @@ WAYS = {
     "splitting": _only("affine_forms", "changes", "splitting", time_limit=0.2),
     "quadratic pieces": _only("affine_forms", "quadratic", "splitting", time_limit=0.3),
     "focus": _only(*_BRANCHING, time_limit=0.3),
+    "annealing": _only(*_BRANCHING, "witness_search", time_limit=0.3),
     "2-norm": {"time_limit": 0.5},
     "2-norm in pieces": _only("affine_forms", "changes", "splitting", "quadratic", time_limit=0.3),
     "regions": _only("affine_forms", "regions"),
@@ -135,7 +141,7 @@ def _case_for(way, seed):
         return seed
     if way in LONG_WAYS:
         return make_long_case(seed)
-    if way == "focus":
+    if way in ("focus", "annealing"):
         return next(filter(_needs_branching, map(make_case, count(seed, 10**6 + 1))))
     return make_case(seed, norm=2 if way.startswith("2-norm") else np.inf)
 

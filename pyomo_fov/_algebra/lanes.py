@@ -1,6 +1,7 @@
-"""A row of 24 `float32` as three machine vectors, for compiled code.
+"""A row of 24 floats, single or double, as three machine vectors, for compiled code.
 
 Numba vectorises long loops only. With this type, `a * load(rows, i) + b` is three instructions.
+A product and a sum may be fused, so it is for searches, on which no bound rests.
 Numba's cache does not watch this file, so clear `__pycache__` after changing it.
 """
 
@@ -20,22 +21,28 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the f
 
 _PARTS, _LENGTH = 3, 8
 WIDTH = _PARTS * _LENGTH
-_VECTOR, _INDEX = ir.VectorType(ir.FloatType(), _LENGTH), ir.IntType(32)
-_ROW = ir.ArrayType(_VECTOR, _PARTS)
+_INDEX = ir.IntType(32)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(f"lanes of {dtype}")
+        self.dtype = dtype
 
 
-_LANES = _Lanes("lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _ROW))
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), _LENGTH)
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
+@register_model(_Lanes)  # type: ignore[untyped-decorator]
+def _model(manager: Any, kind: _Lanes) -> Any:
+    return models.PrimitiveModel(manager, kind, ir.ArrayType(_vector(kind.dtype), _PARTS))
+
+
+def aligned_zeros(*shape: int, dtype: type = np.float32) -> np.ndarray:
     """Return rows of lanes, none of whose vectors straddles two cache lines."""
     size = WIDTH * int(np.prod(shape))
-    flat = np.zeros(size + _LENGTH, np.float32)
+    flat: np.ndarray = np.zeros(size + _LENGTH, dtype)
     first = -flat.ctypes.data // flat.itemsize % _LENGTH
     return flat[first : first + size].reshape(*shape, WIDTH)
 
@@ -44,11 +51,12 @@ def _addresses(context: Any, builder: Any, kind: Any, rows: Any, index: Any) -> 
     data = context.make_array(kind)(context, builder, rows).data
     row = builder.gep(data, [builder.mul(index, index.type(WIDTH))])
     firsts = (builder.gep(row, [_INDEX(i * _LENGTH)]) for i in range(_PARTS))
-    return [builder.bitcast(first, _VECTOR.as_pointer()) for first in firsts]
+    return [builder.bitcast(first, _vector(kind.dtype).as_pointer()) for first in firsts]
 
 
 def _joined(builder: Any, vectors: Iterable[Any]) -> Any:
-    row = _ROW(None)
+    vectors = list(vectors)
+    row = ir.ArrayType(vectors[0].type, _PARTS)(None)
     for i, vector in enumerate(vectors):
         row = builder.insert_value(row, vector, i)
     return row
@@ -58,12 +66,16 @@ def _parts(builder: Any, row: Any) -> list[Any]:
     return [builder.extract_value(row, i) for i in range(_PARTS)]
 
 
+def _side_by_side(builder: Any, rows: Iterable[Any]) -> Iterable[Any]:
+    return zip(*(_parts(builder, row) for row in rows), strict=True)
+
+
 def _picked(builder: Any, vector: Any, places: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, _LENGTH)(places))
 
 
 def _is_rows(kind: Any) -> bool:
-    return bool(kind == types.Array(types.float32, 2, "C"))
+    return any(kind == types.Array(dtype, 2, "C") for dtype in (types.float32, types.float64))
 
 
 @intrinsic
@@ -72,7 +84,7 @@ def load(_: Any, rows: Any, index: Any) -> Any:
         addresses = _addresses(context, builder, rows, *values)
         return _joined(builder, [builder.load(each, align=4) for each in addresses])
 
-    return (_LANES(rows, types.intp), code) if _is_rows(rows) else None
+    return (_Lanes(rows.dtype)(rows, types.intp), code) if _is_rows(rows) else None
 
 
 @intrinsic
@@ -82,16 +94,18 @@ def store(_: Any, rows: Any, index: Any, lanes: Any) -> Any:
         for vector, address in zip(_parts(builder, values[2]), addresses, strict=True):
             builder.store(vector, address, align=4)
 
-    return (types.void(rows, types.intp, _LANES), code) if _is_rows(rows) else None
+    return (types.void(rows, types.intp, _Lanes(rows.dtype)), code) if _is_rows(rows) else None
 
 
 @intrinsic
-def filled(_: Any, number: Any) -> Any:
+def filled(_: Any, like: Any, number: Any) -> Any:
+    """Put a number in every lane, with the precision of some rows or lanes."""
+
     def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.insert_element(_VECTOR(None), values[0], _INDEX(0))
+        first = builder.insert_element(_vector(like.dtype)(None), values[1], _INDEX(0))
         return _joined(builder, [_picked(builder, first, [0] * _LENGTH)] * _PARTS)
 
-    return _LANES(types.float32), code
+    return _Lanes(like.dtype)(like, like.dtype), code
 
 
 @intrinsic
@@ -102,26 +116,37 @@ def total(_: Any, lanes: Any) -> Any:
             sums = builder.fadd(sums, _picked(builder, sums, [i ^ reach for i in range(_LENGTH)]))
         return builder.extract_element(sums, _INDEX(0))
 
-    return types.float32(_LANES), code
+    return lanes.dtype(lanes), code
+
+
+@intrinsic
+def where_above(_: Any, lanes: Any, limits: Any, if_above: Any, otherwise: Any) -> Any:
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = (
+            builder.select(builder.fcmp_ordered(">", left, right), *choices)
+            for left, right, *choices in _side_by_side(builder, values)
+        )
+        return _joined(builder, chosen)
+
+    return lanes(lanes, lanes, lanes, lanes), code
 
 
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def lane_by_lane(_: Any, left: Any, right: Any) -> Any:
         def code(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(*(_parts(builder, each) for each in values), strict=True)
-            emit = getattr(builder, instruction)
+            emit, pairs = getattr(builder, instruction), _side_by_side(builder, values)
             return _joined(builder, [emit(*pair, flags=["contract"]) for pair in pairs])
 
-        return _LANES(_LANES, _LANES), code
+        return right(right, right), code
 
     @overload(operation)
     def for_lanes(left, right):  # type: ignore[no-untyped-def]  # Numba compares the signatures
-        if right != _LANES:
+        if not isinstance(right, _Lanes):
             return None
-        if left == _LANES:
+        if left == right:
             return lambda left, right: lane_by_lane(left, right)
-        return lambda left, right: lane_by_lane(filled(left), right)
+        return lambda left, right: lane_by_lane(filled(right, left), right)
 
 
 _define(operator.add, "fadd")
