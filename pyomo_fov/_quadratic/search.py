@@ -94,7 +94,7 @@ class Search:
         weights, is_test = self._multipliers * np.isin(kind, (BOX, PAIR, TEST)), kind == TEST
         excesses = self._nodes[self.size + a[is_test] - self._inputs.stop]
         weights[is_test] *= np.linalg.norm(excesses, axis=1)
-        held = np.bincount(a, weights, self.size) + np.bincount(b, weights, self.size)
+        held = np.bincount(np.append(a, b), np.tile(weights, 2), self.size)
         return spread * reach * held[self._inputs]
 
     def guesses(self) -> Array:

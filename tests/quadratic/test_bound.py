@@ -10,9 +10,10 @@ from pyomo_fov._bounds.sweep import free_inputs, propagate_forms
 from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._graph.simulate import residual_norms, simulate, unit_arguments
 from pyomo_fov._quadratic import products as kinds
-from pyomo_fov._quadratic.clips import clips_of
+from pyomo_fov._quadratic.clips import Rows, clips_of
 from pyomo_fov._quadratic.lagrangian import Lagrangian, Objective
 from pyomo_fov._quadratic.length import largest_length
+from pyomo_fov._quadratic.search import Search
 from pyomo_fov._rates.loop import enclosed
 from pyomo_fov._recording.unrolling import trace
 from pyomo_fov._sets.domain import Domain
@@ -94,6 +95,27 @@ def test_it_closes_what_affine_forms_leave_wide():
     quadratic = fov.verify(problem, 10, gap=0.2, without=ONLY_QUADRATIC)[10]
     assert quadratic.method == "quadratic"
     assert quadratic.upper < 0.7 * linear.upper
+
+
+def test_the_blame_goes_to_the_inputs_that_reach_the_objective():
+    """The last input has only a row of the set to its name, and no unit reads it."""
+    rng = np.random.default_rng(0)
+    M, B = 0.4 * rng.normal(size=(4, 4)), np.pad(rng.normal(size=(4, 5)), ((0, 0), (0, 1)))
+    box = fov.Box(-np.ones(6), np.ones(6))
+    step = lambda z, x, k: fov.soft_threshold(M @ z + B @ x, 0.2)  # noqa: E731
+    graph = trace(fov.VerificationProblem(step, box, np.zeros(4)), 8)
+    enclosure = enclosure_of(graph)
+    clips = clips_of(
+        graph, enclosure.inputs, np.arange(6), enclosure.units, graph.stages[-1].residual
+    )
+    row = np.zeros((1, clips.excess.terms.shape[1]))
+    row[0, [0, 6]] = 0.5, -1
+    search = Search(clips, Rows(row, np.zeros(1)), Objective(clips.reading[:1]), 0.1, None)
+    for _ in range(5):
+        search.advance()
+    blame = search.blame()
+    assert blame.shape == (6,)
+    assert blame[5] < 1e-3 * blame.max()
 
 
 @pytest.mark.parametrize("without", [[], ["regions"]], ids=str)
