@@ -54,7 +54,7 @@ def plan(
         ("vanilla", 1, compared, partial(_verify, strategy="vanilla")),
         ("paper", 1, compared, _paper),
         ("radius", 0.5, [i for i in instances if i.radius_of == i.name], _radius),
-        ("pep", 5, everyone, _pep),
+        ("pep", np.inf, everyone, _pep),
     ]
     return [
         Task(i, kind, share * time_limit, how) for kind, share, group, how in kinds for i in group
@@ -137,13 +137,10 @@ def _order(
 
 
 def _pep(problem: fov.VerificationProblem, seconds: float) -> Record:
-    """Solve for a radius of 1, since the bound is proportional to it, with `seconds` for each K."""
+    """Solve for a radius of 1, since the bound is proportional to it, up to the paper's last K."""
     baselines.pep(problem, 1, radius=1)  # so that no timing includes the imports
-    solved: list[baselines.PepBound] = []
-    for K in _PEP_GRID:
-        if (problem.iterations or 0) < K or any(each.status == "time_limit" for each in solved):
-            break
-        solved.append(baselines.pep(problem, K, radius=1, time_limit=seconds))
+    grid = [K for K in _PEP_GRID if (problem.iterations or 0) >= K]
+    solved = [baselines.pep(problem, K, radius=1, time_limit=seconds) for K in grid]
     return {"bounds": [dataclasses.asdict(bound) for bound in solved]}
 
 

@@ -94,7 +94,7 @@ class Hunt:
         return int(k)
 
     def _entry(self, k: int) -> int:
-        """Favour entries that have been high, or may be. The whole norm hides all but the leader."""
+        """Favour entries that have been high, or may be. The whole norm sees only the leader."""
         run, ledger = self._run, self._run.ledger
         guides = ledger.reached[k], ledger.upper[k]
         if run.graph.norm == 2 or (choice := run.rng.integers(3)) == len(guides):

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, Literal, TypeAlias
@@ -24,16 +22,8 @@ PepStatus: TypeAlias = Literal["solved", "inaccurate", "time_limit", "failed"]
 
 _MAX_ITERATIONS = 100
 _PROXIMAL_GRADIENT = ("ista", "fista", "gradient_descent", "projected_gradient")
-_CLARABEL = {
-    "tol_gap_abs": 1e-7,
-    "tol_gap_rel": 1e-5,
-    "tol_feas": 1e-7,
-    "static_regularization_constant": 1e-7,  # at its default, most of these fail from K = 7 on
-    "max_threads": 1,
-}
-_SCS_TOLERANCES = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6)
-_MOST_FOR_CLARABEL = 11_000  # inner products; it factorises a dense matrix with a row for each
 _ACCURACY = 1e-2  # of the squared residual, for a result to count as solved
+_AIM = 2e-4  # the same, at which further steps are not worth their time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +60,8 @@ def pep(
     radius, method = as_number(radius, "radius"), _checked_method(problem)
     if problem.error is not None:
         raise ProblemError("the problem has an error, but pep is for exact runs only")
-    if not all(map(find_spec, ("PEPit", "cvxpy", "clarabel"))):
-        raise ProblemError('pep needs the extra "pep": pip install PEPit cvxpy clarabel')
+    if not find_spec("PEPit"):
+        raise ProblemError('pep needs the extra "pep": pip install PEPit')
     program, unit = _program(method, iteration)
     status, squared = _solve(program, deadline)
     bound = scaled = None
@@ -118,37 +108,16 @@ def _program(method: Method, iteration: int) -> tuple[Any, float]:
 
 
 def _solve(program: Any, deadline: Deadline) -> tuple[PepStatus, float]:
-    import cvxpy
-
     from pyomo_fov.baselines._sdp import SemidefiniteProgram
 
-    sdp = SemidefiniteProgram(*program)
     status: PepStatus = "failed"
-    for options in _attempts(sdp.entries, deadline):
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of inaccuracy, which is judged below
-                sdp.problem.solve(**options)
-            if sdp.problem.status in cvxpy.settings.SOLUTION_PRESENT:
-                dual, error = sdp.bound()
-                if (error := max(error, _CLARABEL["tol_gap_abs"])) <= _ACCURACY * dual:
-                    return "solved", dual + error
-                status = "inaccurate"
-        except cvxpy.SolverError:
-            pass
-        if deadline.passed:
-            return "time_limit", math.nan
-    return status, math.nan
-
-
-def _attempts(entries: int, deadline: Deadline) -> Iterator[dict[str, Any]]:
-    """Yield options for CVXPY. Each run of SCS goes on from the one before."""
-    if entries <= _MOST_FOR_CLARABEL:
-        yield {"solver": "CLARABEL", "time_limit": deadline.remaining, **_CLARABEL}
-    for tolerance in _SCS_TOLERANCES:
-        seconds = np.clip(deadline.remaining, 1e-3, 1e9)
-        yield {
-            "solver": "SCS",
-            "eps_abs": tolerance / 100,
-            "eps_rel": tolerance,
-            "time_limit_secs": seconds,
-        }
+    steps, best = SemidefiniteProgram(*program).bounds(), math.inf
+    for dual, error in () if deadline.passed else steps:
+        status = "inaccurate"
+        if error <= _ACCURACY * dual:
+            best = min(best, dual + error)
+        if error <= _AIM * dual or deadline.passed:
+            break
+    if best < math.inf:
+        return "solved", best
+    return "time_limit" if deadline.passed else status, math.nan

@@ -66,10 +66,15 @@ def admm(
     for _ in range(iterations):
         w, _ = _prox(v, limits)
         # The linear system is solved by naming its solution, and saying what P makes of it.
-        new = Point()
-        dz, dv = new - z, (new if A is None else A.gradient(new)) - w
-        hessian.add_point((new, -sigma * dz - transposed(v + dv - w), Expression()))
-        z, v = new, v + dv
+        # The new `v` is named too, or it would be a sum of all earlier points.
+        new_v = Point()
+        dv = new_v - v
+        new = w + dv if A is None else Point()
+        if A is not None:
+            A.add_point((new, w + dv, Expression()))
+        dz = new - z
+        hessian.add_point((new, -sigma * dz - transposed(new_v - w), Expression()))
+        z, v = new, new_v
     return start, (rho**2 * (sigma * dz + transposed(dv)) ** 2 + dv**2)
 
 

@@ -1,73 +1,92 @@
-"""Write PEPit's constraints as a few sparse CVXPY constraints.
+"""Write PEPit's constraints as one sparse semidefinite program in standard form.
 
 PEPit's own translation keeps a dense matrix for each constraint, which takes 5 GB at K = 40.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import cvxpy
 import numpy as np
 from PEPit import Expression, Function, Point
 from scipy import sparse
+
+from pyomo_fov._core.arrays import Array
+from pyomo_fov.baselines._interior_point import Cone, inner, iterates
 
 
 class SemidefiniteProgram:
     """Maximise `residual` with `start` at most 1, over the functions of PEPit's last problem.
 
-    The unknowns are the inner products of all points, and then the functions' values.
+    The unknowns are the inner products of all points, the functions' values, and slacks. No value
+    is negative, since every function has a minimum of 0.
     """
 
     def __init__(self, start: Expression, residual: Expression) -> None:
-        self._size, self._objective = Point.counter, _rows([residual])
-        kinds = [("inequality", _rows([start]))]
+        listed: dict[str, list[Expression]] = {"inequality": [start], "equality": []}
+        matrices = []
         for function in filter(Function.get_is_leaf, Function.list_of_functions):
             function.set_class_constraints()
-            for kind in ("equality", "inequality"):
-                listed = function.list_of_class_constraints
-                if rows := [c.expression for c in listed if c.equality_or_inequality == kind]:
-                    kinds.append((kind, _rows(rows)))
-            for matrix in function.list_of_class_psd:
-                kinds.append(("matrix", -_rows(matrix.matrix_of_expressions.ravel())))
-        self._rows = sparse.vstack([rows for _, rows in kinds])
+            for constraint in function.list_of_class_constraints:
+                listed[constraint.equality_or_inequality].append(constraint.expression)
+            matrices += [each.matrix_of_expressions for each in function.list_of_class_psd]
+        scalars = _rows([*listed["inequality"], *listed["equality"]])
+        triangles = [-_rows((each + each.T)[np.triu_indices(len(each))]) for each in matrices]
+        rows = sparse.vstack([scalars, *triangles, -_rows([residual])], format="csc")
 
-        gram = cvxpy.Variable((self._size, self._size), symmetric=True)
-        values = cvxpy.Variable(Expression.counter)
-        self._unknowns = cvxpy.hstack([cvxpy.vec(gram, order="C"), values])
-        sides = [(kind, rows @ self._unknowns) for kind, rows in kinds]
-        self._limits = [sides[0][1] <= 1, *(_constraint(*side) for side in sides[1:])]
-        # Primal and dual points are never multiplied, so each kind has a block of its own.
-        used = abs(self._rows).sum(axis=0) + abs(self._objective).sum(axis=0)
-        count, labels = sparse.csgraph.connected_components(self._square(used) > 0)
-        blocks = [np.flatnonzero(labels == label) for label in range(count)]
-        self.entries = sum(len(block) ** 2 for block in blocks)
-        self.problem = cvxpy.Problem(
-            cvxpy.Maximize(self._objective @ self._unknowns),
-            self._limits + [gram[block][:, block] >> 0 for block in blocks],
-        )
+        count, values = rows.shape[0], rows[:, Point.counter**2 :]
+        slacks = sparse.eye_array(count, len(listed["inequality"]))
+        columns = [sparse.hstack([slacks, values[:, np.flatnonzero(abs(values).sum(axis=0))]])]
+        shapes: list[tuple[int, ...]] = [(-1,)]
+        for places in _blocks(rows):
+            columns.append((rows[:, places.ravel()] + rows[:, places.T.ravel()]) / 2)
+            shapes.append(places.shape)
+        first = scalars.shape[0]
+        for matrix, triangle in zip(matrices, triangles, strict=True):
+            columns.append(_matrix_of_slacks(count, first, len(matrix)))
+            shapes.append(matrix.shape)
+            first += triangle.shape[0]
+        # The last row is the objective. A row that says nothing would make the system singular.
+        columns = [sparse.csr_array(each) for each in columns]
+        kept = np.flatnonzero(abs(sparse.hstack(columns)).sum(axis=1)[:-1] > 1e-14)
+        self._cones = [
+            Cone(each[kept], each[[-1]].toarray().reshape(shape))
+            for each, shape in zip(columns, shapes, strict=True)
+        ]
+        self._limits = (kept == 0).astype(float)
 
-    def bound(self) -> tuple[float, float]:
-        """Return the dual value, and an estimate of what its infeasibility may hide."""
-        duals = np.concatenate([np.ravel(limit.dual_value) for limit in self._limits])
-        slope = self._objective.toarray()[0] - duals @ self._rows
-        point, square = self._unknowns.value, self._square(slope)
-        rises, directions = np.linalg.eigh((square + square.T) / 2)
-        weights = np.einsum("ji,jk,ki->i", directions, self._square(point), directions)
-        hidden = np.maximum(rises, 0) @ np.abs(weights)
-        hidden += np.abs(slope * point)[self._size**2 :].sum()
-        return float(duals[0]), float(hidden + abs(duals[0] - self.problem.value))
-
-    def _square(self, unknowns: Any) -> Any:
-        return unknowns[: self._size**2].reshape(self._size, self._size)
+    def bounds(self) -> Iterator[tuple[float, float]]:
+        """After each step, yield the dual value and an estimate of how far off it is."""
+        for xs, y in iterates(self._cones, self._limits):
+            costs, slacks = [c.costs for c in self._cones], [c.slack(y) for c in self._cones]
+            # While `x` is infeasible, the two values can meet far from the optimum.
+            gap = max(abs(y[0] - inner(costs, xs)), inner(slacks, xs))
+            yield float(-y[0]), float(gap + sum(map(_hidden, slacks, xs)))
 
 
-def _constraint(kind: str, side: Any) -> Any:
-    if kind == "matrix":
-        return cvxpy.reshape(side, (math.isqrt(side.size),) * 2, order="C") << 0
-    return side == 0 if kind == "equality" else side <= 0
+def _hidden(slack: Array, x: Array) -> float:
+    """Estimate what multipliers may hide whose slack is not quite in its cone."""
+    if slack.ndim == 2:
+        slack, directions = np.linalg.eigh(slack)
+        x = (directions * (x @ directions)).sum(axis=0)
+    return float(np.maximum(-slack, 0) @ x)
+
+
+def _blocks(rows: Any) -> Iterator[Array]:
+    """Primal and dual points are never multiplied, so each kind has a block of its own."""
+    size = Point.counter
+    used = abs(rows).sum(axis=0)[: size**2].reshape(size, size) > 0
+    count, labels = sparse.csgraph.connected_components(used)
+    for points in (np.flatnonzero(labels == label) for label in range(count)):
+        yield size * points[:, None] + points
+
+
+def _matrix_of_slacks(count: int, first: int, size: int) -> Any:
+    """From row `first` on, each row has one entry of the matrix and its mirror image."""
+    i, j = np.triu_indices(size)
+    places = np.tile(first + np.arange(len(i)), 2), np.append(i * size + j, j * size + i)
+    return sparse.csr_array((np.ones(2 * len(i)), places), (count, size**2))
 
 
 def _rows(expressions: Iterable[Expression]) -> Any:

@@ -67,15 +67,11 @@ def test_pep_is_nearly_reached_in_one_dimension(algorithm, A, settings):
     assert largest <= baselines.pep(problem, 2, radius=1).bound <= 2 * largest
 
 
-@pytest.mark.parametrize(
-    ("options", "statuses"),
-    [({"max_iter": 2}, {"failed", "inaccurate"}), ({"tol_gap_abs": 0.1}, {"inaccurate"})],
-)
-def test_an_sdp_that_is_not_solved_gives_no_bound(monkeypatch, capsys, options, statuses):
-    monkeypatch.setattr(_pep, "_CLARABEL", _pep._CLARABEL | options)
-    monkeypatch.setattr(_pep, "_SCS_TOLERANCES", ())
+@pytest.mark.parametrize(("steps", "status"), [(0, "failed"), (2, "inaccurate")])
+def test_an_sdp_that_is_not_solved_gives_no_bound(monkeypatch, capsys, steps, status):
+    monkeypatch.setattr("pyomo_fov.baselines._interior_point._MOST_STEPS", steps)
     pep = baselines.pep(ALGORITHMS["ista"](np.random.default_rng(0)), 3, radius=1)
-    assert pep.status in statuses
+    assert pep.status == status
     assert pep.bound is pep.scaled is None
     assert not capsys.readouterr().out
 
@@ -100,14 +96,31 @@ def test_pep_refuses_what_it_does_not_model(make, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setattr(_pep, "find_spec", lambda name: None)
-    with pytest.raises(fov.ProblemError, match='extra "pep": pip install PEPit cvxpy clarabel'):
+    with pytest.raises(fov.ProblemError, match='extra "pep": pip install PEPit'):
         baselines.pep(ALGORITHMS["ista"](np.random.default_rng(0)), 2, radius=1)
 
 
-@pytest.mark.parametrize("tolerance", [1e-1, 1e-2, 1e-3, 1e-6])
-def test_a_rough_solve_gives_no_bound_below_the_accurate_one(monkeypatch, tolerance):
+@pytest.mark.parametrize("accuracy", [0.5, 1e-1, 1e-2])
+def test_a_rough_solve_gives_no_bound_below_the_accurate_one(monkeypatch, accuracy):
     problem = ALGORITHMS["ista"](np.random.default_rng(0))
     accurate = baselines.pep(problem, 8, radius=1).bound
-    monkeypatch.setattr(_pep, "_MOST_FOR_CLARABEL", 0)
-    monkeypatch.setattr(_pep, "_SCS_TOLERANCES", (tolerance, 1e-7))
-    assert 0.999 * accurate <= baselines.pep(problem, 8, radius=1).bound <= 1.01 * accurate
+    monkeypatch.setattr(_pep, "_AIM", accuracy)
+    monkeypatch.setattr(_pep, "_ACCURACY", accuracy)
+    rough = baselines.pep(problem, 8, radius=1).bound
+    assert 0.999 * accurate <= rough <= (1 + accuracy) * accurate
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_pepits_own_translation_and_solver_agree(name, monkeypatch):
+    from pyomo_fov.baselines import _programs
+
+    made, make = [], _programs.PEP
+    monkeypatch.setattr(_programs, "PEP", lambda: made.append(make()) or made[-1])
+    problem = ALGORITHMS[name](np.random.default_rng(1))
+    ours = baselines.pep(problem, 4, radius=1).bound
+    (start, residual), unit = _pep._program(_pep._checked_method(problem), 4)
+    made[-1].set_initial_condition(start <= 1)
+    made[-1].set_performance_metric(residual)
+    theirs = made[-1].solve(wrapper="cvxpy", solver="CLARABEL", verbose=0)
+    assert ours == pytest.approx(unit * np.sqrt(theirs), rel=1e-3)
