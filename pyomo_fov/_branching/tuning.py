@@ -5,7 +5,7 @@ Times are modelled seconds (see `costs`), unless they say "by the clock".
 
 # ---- The scheduler
 
-ALONE_SECONDS = 3.5  # by the clock; a shorter run loses more by starting workers than it gains
+ALONE_SECONDS = 2.0  # by the clock; a shorter run loses more by starting workers than it gains
 SECONDS_BETWEEN_LOOKS = 0.25  # by the clock; keeps progress reports and the time limit prompt
 BETWEEN_RECORDS = 0.25  # adding up the pieces' bounds after every task would cost more than tasks
 RECORD_COST_PER_PIECE = 2e-5  # a record visits every piece, so many pieces make it rarer

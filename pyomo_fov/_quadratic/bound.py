@@ -10,7 +10,7 @@ from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._quadratic.search import Search
 
 _FIRST_ADVANCES, _ADVANCES = 3, 3
-_WITHIN_REACH = 1.15
+_WITHIN_REACH = 1.15  # times the goal
 _STALLED = 0.05  # of the distance from the goal, gained in one spell of advances
 _WELL_BELOW = 0.9
 _SETTLINGS = 4
@@ -32,7 +32,7 @@ def bound_by_search(search: Search, goal: float, spells: int, deadline: Deadline
         search.advance(is_brief=True)
     is_stalled = False
     if not search.is_resumed and search.estimate > _WITHIN_REACH * goal:
-        spells = 0
+        spells = 0  # a rough bound for each objective shows which of them deserve more
     for _ in range(spells):
         before = search.estimate
         # The further below the goal, the rougher the multipliers may be.

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_fov._branching import tuning
 from pyomo_fov._branching.costs import generation_cost
 from pyomo_fov._branching.method import Shared
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._ledger.verification import Verification
 from pyomo_fov._sets.domain import Domain
@@ -22,11 +22,12 @@ from pyomo_fov._workers.pool import Lost, Pool
 
 _POPULATIONS = 4  # side by side, so that Python's own cost is shared
 _HOT, _WARM = 0.12, 0.03  # temperatures for a start from samples, and from witnesses
+_WARM_LENGTH = 0.25  # of a run from samples
 _NEARBY = 3  # iterations, within which a witness is a good start
 
 
 class Hunt:
-    """The scheduler's errands. Their share of the time grows while they raise lower ends."""
+    """Its share of the time grows while it raises lower ends. `spent` is the trees' time."""
 
     def __init__(self, run: Verification, spent: float) -> None:
         self._run, self._spent = run, spent
@@ -73,25 +74,22 @@ class Hunt:
             entries = np.full(len(stages), WHOLE_NORM)
             points = np.hstack([self._around_witnesses(k) for k in stages])
         else:
-            stages = np.array([self._stage(turn) for turn in range(_POPULATIONS)])
+            stages = self._fresh_stages(np.flatnonzero(is_open))
             entries = np.array([self._entry(k) for k in stages])
             points = run.domain.sample(run.rng, POPULATION * len(stages))
         affordable = tuning.ANNEALING_OF_TIME_SO_FAR * self._spent / self._costs[stages].sum()
         least, most = tuning.GENERATIONS
-        generations = int(np.clip(affordable / (4 if is_warm else 1), least, most))
+        generations = int(np.clip(affordable * (_WARM_LENGTH if is_warm else 1), least, most))
         temperatures = np.full(len(stages), _WARM if is_warm else _HOT)
         seed = int(run.rng.integers(2**32))
         return Annealing(points, stages, entries, temperatures, generations, seed)
 
-    def _stage(self, turn: int) -> int:
-        """Users read the K that is closed through and the last one, so those get a turn each."""
-        stages = np.flatnonzero(self._run.ledger.open.any(axis=1))
-        if turn < 2:
-            k = stages[-turn]
-        else:
-            k = stages[np.argmin(self._tries[stages] + self._run.rng.random(len(stages)))]
-        self._tries[k] += 1
-        return int(k)
+    def _fresh_stages(self, stages: Indices) -> Indices:
+        """Users read the earliest open K and the last, so those always get a population."""
+        rarest = np.argsort(self._tries[stages] + self._run.rng.random(len(stages)))
+        chosen = np.resize(np.append(stages[[0, -1]], stages[rarest]), _POPULATIONS)
+        np.add.at(self._tries, chosen, 1)
+        return chosen
 
     def _entry(self, k: int) -> int:
         """Favour entries that have been high, or may be. The whole norm sees only the leader."""
