@@ -54,9 +54,10 @@ class Hunt:
         if isinstance(annealing, Lost):  # no bound waits for it
             return
         ledger, stages = self._run.ledger, annealing.stages
-        is_higher = annealing.highest > tuning.WORTHWHILE_RISE * ledger.lower[stages]
-        self._raised += stages[is_higher].tolist()
+        before = ledger.lower[stages]
         ledger.offer(annealing.best)
+        is_higher = ledger.lower[stages] > tuning.WORTHWHILE_RISE * before
+        self._raised += stages[is_higher].tolist()
         if annealing.generations_left:
             self._paused.append(annealing)
         if is_higher.any() or not annealing.generations_left:
