@@ -82,10 +82,8 @@ class Tree:
     def finish(self, task: Task, findings: Findings) -> None:
         self.frontier.replace(task.pieces, findings)
         self._charge(task.lane, findings.cost - task.advance)
-        fading = np.exp(
-            -findings.cost
-            / min(tuning.MEMORY, tuning.MEMORY_OF_AGE * self.spent + tuning.TASK_COST)
-        )
+        memory = min(tuning.MEMORY, tuning.MEMORY_OF_AGE * self.spent + tuning.TASK_COST)
+        fading = np.exp(-findings.cost / memory)
         self._recent_gain *= fading
         self._recent_cost = fading * self._recent_cost + findings.cost
         self._has_failed |= findings.solver_failed
