@@ -33,7 +33,9 @@ class SemidefiniteProgram:
             matrices += [each.matrix_of_expressions for each in function.list_of_class_psd]
         scalars = _rows([*listed["inequality"], *listed["equality"]])
         triangles = [-_rows((each + each.T)[np.triu_indices(len(each))]) for each in matrices]
-        rows = sparse.vstack([scalars, *triangles, -_rows([residual])], format="csc")
+        objective = _rows([residual])
+        self._unit = float(abs(objective).max())  # the method starts at a size of 1
+        rows = sparse.vstack([scalars, *triangles, -objective / self._unit], format="csc")
 
         count, values = rows.shape[0], rows[:, Point.counter**2 :]
         slacks = sparse.eye_array(count, len(listed["inequality"]))
@@ -62,7 +64,8 @@ class SemidefiniteProgram:
             costs, slacks = [c.costs for c in self._cones], [c.slack(y) for c in self._cones]
             # While `x` is infeasible, the two values can meet far from the optimum.
             gap = max(abs(y[0] - inner(costs, xs)), inner(slacks, xs))
-            yield float(-y[0]), float(gap + sum(map(_hidden, slacks, xs)))
+            error = gap + sum(map(_hidden, slacks, xs))
+            yield float(-y[0] * self._unit), float(error * self._unit)
 
 
 def _hidden(slack: Array, x: Array) -> float:

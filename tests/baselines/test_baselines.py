@@ -67,6 +67,15 @@ def test_pep_is_nearly_reached_in_one_dimension(algorithm, A, settings):
     assert largest <= baselines.pep(problem, 2, radius=1).bound <= 2 * largest
 
 
+@pytest.mark.parametrize("K", [1, 3, 8])
+def test_pep_matches_the_rate_of_a_firmly_nonexpansive_step(K):
+    """With so large a `rho`, ADMM's `v` is no better than that, and the residual is `rho A'dv`."""
+    family = fov.qp(np.diag([1.0, 50]), q_x=np.eye(2), A=[[3, 4]], l=[-1], u=[1])
+    problem = fov.admm(family, fov.Box([0, 0], [1, 1]), rho=1e3)
+    longest_move = np.sqrt((1 - 1 / K) ** (K - 1) / K)
+    assert baselines.pep(problem, K, radius=1).bound == pytest.approx(5e3 * longest_move, rel=3e-3)
+
+
 @pytest.mark.parametrize(("steps", "status"), [(0, "failed"), (2, "inaccurate")])
 def test_an_sdp_that_is_not_solved_gives_no_bound(monkeypatch, capsys, steps, status):
     monkeypatch.setattr("pyomo_fov.baselines._interior_point._MOST_STEPS", steps)
