@@ -25,6 +25,7 @@ _TRIAL_RADII = (1e1, 1e4, 1e7, 1e10)  # as multiples of what the rows suggest
 _MOST_ZOOMS = 8
 _FLAT = 1e-7  # a row whose slack is at most this share of its range counts as an equality
 _VANISHED = 1e-50
+_SPECK = 1e-9
 _SHARE_IF_OPTIONAL, _LEAST_SECONDS = 0.3, 0.7
 
 
@@ -69,7 +70,9 @@ def _by_lps(polyhedron: Polyhedron, field: str) -> Domain:
     tight |= ~A[:, ~zero].any(axis=1) & (np.abs(b) < _VANISHED)
     # The LPs loosen the rows, so rows that meet in one point seem to leave a speck of room.
     tight |= A @ centre > b
-    return Domain(region, _settled(centre, region, tight, width, field), tight)
+    centre = _settled(centre, region, tight, width, field)
+    held = (centre == 0) & _specks(region)
+    return Domain(region, centre, tight | (~A[:, ~held].any(axis=1) & (b == 0)))
 
 
 def domain_of(problem: VerificationProblem, graph: Graph, deadline: Deadline = NEVER) -> Domain:
@@ -145,17 +148,29 @@ def _settled(centre: Array, region: Polyhedron, tight: Mask, width: Array, field
 
     The LPs loosen the rows, so rows that meet in one point seem to leave a speck of room, and an
     entry that they pin has next to no width. So add each face that the point still misses, and try
-    moves that are measured by the rows as well as by the widths.
+    moves that are measured by the rows as well as by the widths. A row whose terms all vanish has
+    no room for rounding, so the last tries hold entries at exactly 0, the narrow ones first.
     """
     A, b = faces(region)
     weight = np.abs(inequalities(region)[0]).max(axis=0)
-    for scale in (width, (width > 0) / np.where(weight > 0, weight, 1.0)):
-        point, met = centre, tight.copy()
-        for _ in range(len(centre) + 1):
-            point = projected(point, region, A[met], b[met], scale)
-            if region.contains(point):
-                return point
-            met |= A @ point > b
-    if region.contains(centre):
-        return centre
+    scales = width, (width > 0) / np.where(weight > 0, weight, 1.0)
+    may_vanish = (region.lower <= 0) & (region.upper >= 0) & (weight > 0)
+    for held in (np.zeros_like(may_vanish), may_vanish & _specks(region), may_vanish):
+        start = np.where(held, 0.0, centre)
+        for scale in scales:
+            point, met = start, tight.copy()
+            for _ in range(len(centre) + 1):
+                point = projected(point, region, A[met], b[met], scale * ~held)
+                if region.contains(point):
+                    return point
+                met |= A @ point > b
+        if region.contains(start):
+            return start
     raise ProblemError(f"{field}: the set is empty, or too thin for a point in it to be found")
+
+
+def _specks(region: Polyhedron) -> Mask:
+    """Return the entries whose whole range is next to nothing beside the rows' largest term."""
+    weight = np.abs(inequalities(region)[0]).max(axis=0)
+    largest = (weight * np.maximum(-region.lower, region.upper)).max()
+    return weight * (region.upper - region.lower) <= _SPECK * largest

@@ -129,6 +129,7 @@ class _Frame:
         A, b = faces(region)
         tight = np.zeros(len(b), dtype=bool) if domain.tight is None else domain.tight
         pinned = A[tight & (np.count_nonzero(A, axis=1) == 1)].any(axis=0)
+        pinned |= (domain.centre == 0) & _determined_entries(A[tight])  # no room for rounding
         moving = coupled_entries(region) & ~pinned & (region.lower < region.upper)
         width = (region.upper - region.lower)[moving, None]
         equalities, _ = _unit_rows(A[tight][:, moving] * width.T, b[tight])
@@ -193,6 +194,15 @@ class _Frame:
         speed = self._normals @ heading
         room = np.maximum(self._room[:, None] - self._normals @ at, 0.0)
         return np.divide(room, speed, out=np.full(speed.shape, 1e300), where=speed > 1e-14)
+
+
+def _determined_entries(A: Array) -> Mask:
+    """Return the entries that `A @ x` fixes, whatever their units."""
+    lengths = np.linalg.norm(A, axis=0)
+    rows, _ = _unit_rows(A / np.where(lengths > 0, lengths, 1.0), np.zeros(len(A)))
+    if not rows.size:
+        return np.zeros(len(lengths), dtype=bool)
+    return np.linalg.norm(linalg.null_space(rows), axis=1) < _NEGLIGIBLE
 
 
 def _unit_rows(A: Array, b: Array) -> tuple[Array, Array]:

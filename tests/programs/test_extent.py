@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import pyomo_fov as fov
 from pyomo_fov._programs.extent import analyse
@@ -146,6 +147,46 @@ def test_random_sets_in_mixed_units(seed):
     width = domain.region.upper - domain.region.lower
     wide = width > 1e-6 * np.abs(inside) + 1e-20
     assert (np.ptp(samples, axis=1) > 0.05 * width)[wide].all()
+
+
+def rows_that_meet_at_zeros(seed):
+    """Rows that all pass through a point with zero entries, and that leave no slack together."""
+    rng = np.random.default_rng(seed)
+
+    def quarters(*shape):
+        return np.round(2 * rng.normal(size=shape)) / 4
+
+    size = rng.integers(2, 6)
+    point = quarters(size) * rng.choice([1, 1e3, 1e7]) * (rng.random(size) < 0.6)
+    A = quarters(rng.integers(1, size + 1), size)
+    A = np.vstack([A, -rng.integers(1, 3, len(A)) @ A])
+    A_eq = quarters(rng.integers(0, 3), size)
+    A_eq[:, point != 0] *= rng.random((len(A_eq), 1)) < 0.4
+    return fov.Polyhedron(A, A @ point, A_eq, A_eq @ point, point - 1, point + 1), point
+
+
+@pytest.mark.parametrize("seed", [85, 246, 354, 428, 432])
+def test_a_set_is_not_refused_where_all_terms_of_a_row_vanish(seed):
+    region, point = rows_that_meet_at_zeros(seed)
+    domain = analyse(region)
+    assert domain.region.contains(point)
+    assert all(map(region.contains, domain.sample(np.random.default_rng(0), 5).T))
+
+
+@pytest.mark.parametrize("seed", [85, 354, 428, 432])
+def test_entries_with_room_keep_it_beside_those_that_are_pinned_at_zero(seed):
+    pinned, _ = rows_that_meet_at_zeros(seed)
+    region = fov.Polyhedron(
+        A_ub=linalg.block_diag(pinned.A_ub, -np.ones((1, 3))),
+        b_ub=np.append(pinned.b_ub, -1),
+        A_eq=np.pad(pinned.A_eq, [(0, 0), (0, 3)]),
+        b_eq=pinned.b_eq,
+        lower=np.r_[pinned.lower, -1, -1, -1],
+        upper=np.r_[pinned.upper, 1, 1, 1],
+    )
+    samples = analyse(region).sample(np.random.default_rng(0), 50)
+    assert all(map(region.contains, samples.T))
+    assert (np.ptp(samples[-3:], axis=1) > 0.5).all()
 
 
 @pytest.mark.parametrize("seed", range(3))

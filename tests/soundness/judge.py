@@ -148,9 +148,11 @@ def _case_for(way, seed):
 
 def _needs_branching(case):
     """Say whether relaxations on the whole set leave the last K open, as far as floats can tell."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        last = fov.verify(case.problem, case.iterations, gap=1e-3, **_only(*_BRANCHING[:3]))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            last = fov.verify(case.problem, case.iterations, gap=1e-3, **_only(*_BRANCHING[:3]))
+    except Exception:
+        return True  # so that the judge meets the error, and reports it with its case
     exact, upper = case.truth.norms[-1], last[case.iterations].upper
     return 1.03 * exact + 1e-9 * case.truth.size.max() < upper < np.inf
 

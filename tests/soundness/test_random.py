@@ -12,6 +12,7 @@ ONCE_FAULTY = {
     "a witness within the rows' tolerance beat an exact LP bound": (73, "large units", "paper"),
     "a set in mixed units was refused as empty": (361, "mixed units", "auto"),
     "a set whose rows meet in one point was refused": (2038, "mixed units", "auto"),
+    "one such point, with a row whose terms are all zero": (7006273, "far from zero", "auto"),
 }
 ONCE_MISJUDGED = {
     "a witness within the slack of nearly parallel rows": (7574, "quadratic"),
