@@ -61,7 +61,7 @@ class _Newton:
         self, cones: Sequence[Cone], b: Array, xs: list[Array], y: Array, zs: list[Array]
     ) -> None:
         self._cones, self._b, self._xs, self._zs = cones, b, xs, zs
-        self._inverses: list[Any] = [np.linalg.inv(z) if z.ndim == 2 else 1 / z for z in zs]
+        self._inverses = [_inverse(z) for z in zs]
         self._misses = [cone.slack(y) - z for cone, z in zip(cones, zs, strict=True)]
         self._factor = self._factorised()
 
@@ -99,6 +99,14 @@ class _Newton:
                 return factor, True
             del matrix, factor  # it may take gigabytes
         raise linalg.LinAlgError
+
+
+def _inverse(z: Array) -> Array:
+    """Invert by a factor, since an inverse that is not quite symmetric stops the method early."""
+    if z.ndim == 1:
+        return 1 / z
+    half = linalg.solve_triangular(linalg.cholesky(z), np.eye(len(z)))
+    return half @ half.T
 
 
 def _add_schur_complement(matrix: Array, rows: Any, x: Array, inverse: Array) -> None:

@@ -76,6 +76,15 @@ def test_pep_matches_the_rate_of_a_firmly_nonexpansive_step(K):
     assert baselines.pep(problem, K, radius=1).bound == pytest.approx(5e3 * longest_move, rel=3e-3)
 
 
+@pytest.mark.parametrize("K", [8, 10])
+def test_rounding_leaves_accuracy_to_spare_for_long_horizons(monkeypatch, K):
+    """The accuracy within reach falls with K, and momentum loses it fastest."""
+    monkeypatch.setattr(_pep, "_ACCURACY", 5e-5)
+    monkeypatch.setattr(_pep, "_AIM", 5e-5)
+    problem = ALGORITHMS["pdhg with momentum"](np.random.default_rng(1))
+    assert baselines.pep(problem, K, radius=1).status == "solved"
+
+
 @pytest.mark.parametrize(("steps", "status"), [(0, "failed"), (2, "inaccurate")])
 def test_an_sdp_that_is_not_solved_gives_no_bound(monkeypatch, capsys, steps, status):
     monkeypatch.setattr("pyomo_fov.baselines._interior_point._MOST_STEPS", steps)
