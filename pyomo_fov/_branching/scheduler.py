@@ -38,8 +38,8 @@ def branch_and_bound(
     usable = [each for each in methods if each.is_usable(shared) and each.has_a_tree]
     if usable:
         trees = [Tree(each, shared, run.ledger) for each in usable]
-        delay = max(tuning.ALONE_SECONDS - run.deadline.elapsed, 0.0)
-        with Pool(run.settings.workers, run.executor, shared, run.warn, delay) as pool:
+        delays = [max(due - run.deadline.elapsed, 0.0) for due in tuning.WORKERS_DUE]
+        with Pool(run.settings.workers, run.executor, shared, run.warn, delays) as pool:
             Scheduler(run, pool, trees, chores).work()
 
 

@@ -5,7 +5,9 @@ Times are modelled seconds (see `costs`), unless they say "by the clock".
 
 # ---- The scheduler
 
-ALONE_SECONDS = 2.0  # by the clock; a shorter run loses more by starting workers than it gains
+# By the clock, for all workers but one and for the last. Each takes a second to load, and the last
+# only frees this process, so it pays only in a longer run.
+WORKERS_DUE = (1.0, 8.0)
 SECONDS_BETWEEN_LOOKS = 0.25  # by the clock; keeps progress reports and the time limit prompt
 BETWEEN_RECORDS = 0.25  # adding up the pieces' bounds after every task would cost more than tasks
 RECORD_COST_PER_PIECE = 2e-5  # a record visits every piece, so many pieces make it rarer
@@ -35,6 +37,7 @@ FIRST_WITNESS_SEARCH = 1.0  # one has just run, and most runs are over by then
 WITNESS_SEARCH_GROWTH = 3  # later ones find less, so they come at growing intervals
 FIRST_CLIMB = 2.0  # following gradients costs more than mutating
 CLIMB_PAUSE = 3.0  # times the root of the time so far, so that its share keeps falling
+MOST_CLIMB_PAUSE = 12.0  # it doubles after each climb that raises no lower end, up to here
 
 # ---- Annealing for witnesses, in tasks of its own
 
@@ -58,7 +61,7 @@ OUT_OF_REACH = 3.0  # times the lower end; a rate seldom comes closer than that
 FEW_INPUTS = 4  # up to here a box has so few corners that one tree of boxes serves all objectives
 BAND_RATIO = 1.25  # of a band's last K to its first; early K close with far less work
 BAND_RATIO_FOR_FEW_INPUTS = 2.0  # one enumeration then serves all K of a band at once
-BATCH_PER_OVERHEAD = 6  # a batch grows until Python's own cost is this small a part of it
+BATCH_PER_OVERHEAD = 12  # a batch grows until Python's own cost is this small a part of it
 MOST_HALFSPACES = 2  # each costs a pass over all undecided units, and the deepest do most
 DUAL_STEPS = 12  # further steps gain less than a halving does
 DUAL_PER_SWEEP = 6.0  # dual ascent that costs more than this many sweeps loses to halving

@@ -75,7 +75,7 @@ class _Chores:
     def __init__(self, run: Verification) -> None:
         self._run, self._seeds = run, list[tuple[int, Array]]()
         self._next_search, self._next_climb = tuning.FIRST_WITNESS_SEARCH, tuning.FIRST_CLIMB
-        self._shorten_at = _time_to_shorten(run)
+        self._climb_pause, self._shorten_at = tuning.CLIMB_PAUSE, _time_to_shorten(run)
         self._hunt: Hunt | None = None
         is_wide = run.domain.free_count > tuning.FEW_INPUTS  # or else mutation covers the set
         self._hunts = is_wide and run.settings.uses("witness_search")
@@ -94,14 +94,19 @@ class _Chores:
             extend_by_theory(run)
             self._next_search = tuning.WITNESS_SEARCH_GROWTH * spent
         if spent >= self._next_climb and run.settings.uses("witness_search") and not run.over:
-            climb_to_witnesses(
-                run.ledger, run.graph, run.domain, run.rng, run.deadline, self._seeds
-            )
-            self._seeds, self._next_climb = [], spent + tuning.CLIMB_PAUSE * spent**0.5
+            self._climb(spent)
         if spent >= self._shorten_at:
             self._shorten_at = np.inf
             if run.upper[-1] > tuning.OUT_OF_REACH * run.lower[-1] and run.last_is_open:
                 shorten_the_opening(run, run.deadline.share(0.5))
+
+    def _climb(self, spent: float) -> None:
+        run, before = self._run, self._run.ledger.lower.copy()
+        climb_to_witnesses(run.ledger, run.graph, run.domain, run.rng, run.deadline, self._seeds)
+        if (run.ledger.lower > tuning.WORTHWHILE_RISE * before).any():
+            self._climb_pause = tuning.CLIMB_PAUSE
+        self._seeds, self._next_climb = [], spent + self._climb_pause * spent**0.5
+        self._climb_pause = min(2 * self._climb_pause, tuning.MOST_CLIMB_PAUSE)
 
 
 def _time_to_shorten(run: Verification) -> float:

@@ -7,7 +7,7 @@ import pickle
 import threading
 import traceback
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -63,7 +63,8 @@ class Pool:
     be changed by the caller while the task is out.
 
     Args:
-        delay: Seconds for which tasks run in this process before workers of our own are started.
+        delays: Seconds until workers of our own are started: all but one, and then the last. Until
+            then this process does their tasks, so that no worker's start takes a busy core.
 
     Attributes:
         workers: How many tasks are expected to run at once.
@@ -75,7 +76,7 @@ class Pool:
         executor: Executor | None,
         shared: Any,
         warn: Callable[[str], None] = lambda _: None,
-        delay: float = 0.0,
+        delays: Sequence[float] = (0.0, 0.0),
     ) -> None:
         # A Dask client has futures of its own kind, but offers an executor.
         self._executor: Any = getattr(executor, "get_executor", lambda: executor)()
@@ -85,7 +86,8 @@ class Pool:
         self._shared, self._name, self._warn = shared, uuid.uuid4().hex, warn
         self._pickled = pickle.dumps(shared) if executor is not None or workers > 1 else b""
         self._own: Workers | None = None
-        self._wanted, self._delay = self.workers, Deadline(delay)
+        self._wanted = self.workers if executor is None else 1
+        self._first_due, self._last_due = map(Deadline, delays)
         self._out: dict[Future[Any], _Task] = {}
         self._done: SimpleQueue[Future[Any]] = SimpleQueue()
 
@@ -96,13 +98,17 @@ class Pool:
         return self
 
     def _start_if_due(self) -> None:
-        if self._executor is None and self._wanted > 1 and self._delay.passed:
+        if self._wanted > 1 and self._first_due.passed:
             self.workers = self._wanted
-            self._start_own()
+            count = self.workers if self._last_due.passed else self.workers - 1
+            if self._own is None:
+                self._start_own(count)
+            else:
+                self._own.grow_to(count)
 
-    def _start_own(self) -> None:
+    def _start_own(self, count: int) -> None:
         prepare = partial(_prepare, self._name, self._pickled, compiled.are_in_use())
-        self._executor = self._own = Workers(self.workers, prepare)
+        self._executor = self._own = Workers(count, prepare)
 
     def __exit__(self, *_: object) -> None:
         for future in self._out:
@@ -169,7 +175,7 @@ class Pool:
             except Exception as error:  # broken or shut down; each executor has its own exception
                 self._warn(f"the executor failed ({error}), so its tasks go to local processes")
                 self.workers = min(self.workers, os.cpu_count() or 1)
-                self._start_own()
+                self._start_own(self.workers)
                 future = self._executor.submit(_work, self._name, None, call)
         self._watch(future, task)
 
@@ -193,9 +199,12 @@ class Pool:
 
     def _stand_in(self) -> None:
         """Run one task here if no worker is there to take it."""
-        unstaffed = self._own is not None and not (self._own.started.is_set() and self._own.alive)
+        own = self._own
+        unstaffed = own is not None and not (
+            own.started.is_set() and own.alive and len(own) == self.workers
+        )
         for future, task in self._out.items():
-            if task.failures and self._own is not None and self._own.alive:
+            if task.failures and own is not None and own.alive:
                 continue
             if (unstaffed or isinstance(future, _Unsent)) and future.cancel():
                 del self._out[future]

@@ -22,6 +22,8 @@ from typing import Any
 from pyomo_fov._workers.expendable import become_expendable
 
 _SECONDS_BETWEEN_LOOKS = 0.2
+# glibc otherwise hands large arrays back after every step, and pays to fault their pages in again.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
 
 
 class Workers:
@@ -37,9 +39,16 @@ class Workers:
         self._lock = threading.Lock()
         self._processes: list[Any] = []
         self._closed = False
-        self._threads = [threading.Thread(target=self._keep_one, daemon=True) for _ in range(count)]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        self.grow_to(count)
+
+    def __len__(self) -> int:
+        return len(self._threads)
+
+    def grow_to(self, count: int) -> None:
+        while len(self) < count:
+            self._threads.append(threading.Thread(target=self._keep_one, daemon=True))
+            self._threads[-1].start()
 
     @property
     def alive(self) -> bool:
@@ -108,7 +117,8 @@ def _spawn() -> tuple[Any, Any]:
     context = backend.get_context("loky")
     ours, theirs = context.Pipe()
     with theirs:
-        process = context.Process(target=_serve, args=(theirs, os.getpid()), daemon=True)
+        env = {**_KEEP_FREED_MEMORY, **os.environ}
+        process = context.Process(target=_serve, args=(theirs, os.getpid()), daemon=True, env=env)
         process.start()
     return process, ours
 

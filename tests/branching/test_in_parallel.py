@@ -9,7 +9,7 @@ from tests.workers.tasks import Sabotaged, fail, split_many_times
 
 
 def test_own_workers(monkeypatch):
-    monkeypatch.setattr("pyomo_fov._branching.tuning.ALONE_SECONDS", 0)
+    monkeypatch.setattr("pyomo_fov._branching.tuning.WORKERS_DUE", (0, 0))
     findings = split_many_times(workers=2)
     assert findings.faults + findings.weaknesses == []
     assert findings.result.closed

@@ -10,6 +10,7 @@ import pytest
 import threadpoolctl
 
 from pyomo_fov import ProblemError
+from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._workers import workers
 from pyomo_fov._workers.pool import Lost, Pool
 from tests.workers import tasks
@@ -53,6 +54,16 @@ def test_workers_from_start_to_end(tmp_path, monkeypatch):
         assert pool.pending == 1
     assert not any(map(psutil.pid_exists, pids))
     assert not [child for child in multiprocessing.active_children() if "Loky" in child.name]
+
+
+def test_this_process_works_until_the_last_worker_is_due():
+    with Pool(2, None, Shared(), delays=(0, 600)) as pool:
+        first = wait_for_workers(pool, 1)
+        assert {pid for pid, _ in run_all(pool, [(tasks.count,)] * 60)} == first | {os.getpid()}
+
+        pool._last_due = Deadline(0)
+        both = wait_for_workers(pool, 2)
+        assert {pid for pid, _ in run_all(pool, [(tasks.count,)] * 60)} == both
 
 
 def test_leaving_while_workers_start():
