@@ -25,6 +25,11 @@ class Forms:
     def zeros(cls, rows: int, columns: int, boxes: int) -> Forms:
         return cls(np.zeros((rows, columns, boxes)), np.zeros((rows, boxes)))
 
+    @classmethod
+    def unfilled(cls, rows: int, columns: int, boxes: int) -> Forms:
+        """Return rows that must be set before they are read."""
+        return cls(np.empty((rows, columns, boxes)), np.full((rows, boxes), np.inf))
+
     @property
     def columns(self) -> int:
         return int(self.terms.shape[1])
@@ -37,9 +42,9 @@ class Forms:
         return Forms(self.terms[rows], self.radius[rows])
 
     def __setitem__(self, rows: slice, forms: Forms) -> None:
-        """Fill rows that are still zero."""
         self.widen(forms.columns)
         self.terms[rows, : forms.columns], self.radius[rows] = forms.terms, forms.radius
+        self.terms[rows, forms.columns :] = 0.0
 
     def pick(self, rows: Indices, boxes: Indices) -> Forms:
         """Gather single forms from across the batch, as the rows of one box."""
@@ -93,9 +98,15 @@ class Forms:
         error = ((greatest - least) / 2 + 4 * EPSILON * greatest) * size
         return Forms(self.scaled(slope), slope * self.radius + error)
 
-    def scaled(self, factors: Array) -> Array:
-        """Return the terms, with each row in each box times a factor of its own."""
-        terms = np.empty(self.terms.shape)
+    def scaled(self, factors: Array, out: Array | None = None) -> Array:
+        """Return the terms, with each row in each box times a factor of its own.
+
+        `out` must be contiguous, and may have more columns.
+        """
+        terms = np.empty(self.terms.shape) if out is None else out
+        assert terms.flags.c_contiguous
+        assert terms.shape[1] >= self.columns
+        terms[:, self.columns :] = 0.0
         _scale(terms.size, _flat(self.terms), np.ascontiguousarray(factors), _flat(terms))
         return terms
 
@@ -148,8 +159,8 @@ class Symbols:
         if not len(rows):
             return
         columns = (self.used + np.cumsum(chosen, axis=0) - 1)[rows, boxes]
+        self.make_room(chosen.sum(axis=0))
         self.used += chosen.sum(axis=0)
-        self._make_room()
         if cause is not None:
             shares = self.shares(cause, rows, boxes)
             self.blame[boxes, columns] = shares / (shares.sum(axis=1, keepdims=True) + 1e-300)
@@ -184,9 +195,10 @@ class Symbols:
         self.blame = self.blame[boxes[:, None], kept.T]
         self.used[:] = self.room = len(kept)
 
-    def _make_room(self) -> None:
-        if self.columns > self.room:
-            self.room = self.columns + 4 + self.columns // 10
+    def make_room(self, more: Indices | int) -> None:
+        """Raise `room` so that each box can take this many more symbols."""
+        if (needed := int((self.used + more).max())) > self.room:
+            self.room = needed + 4 + needed // 50
             self.blame = np.pad(self.blame, ((0, 0), (0, self.room - self.blame.shape[1]), (0, 0)))
 
 

@@ -72,6 +72,7 @@ class Sweep:
         self.empty = np.zeros(len(self.undecided), dtype=bool)
         self.free = free_inputs(known)
         self.symbols = Symbols(len(self.free), boxes.lower.shape[1])
+        self._used_before = self.symbols.used.copy()
         self._inputs = _input_forms(boxes, self.free)
         self.state = self._inputs.mapped(graph.start, self._inputs.magnitude())
         self.state_change: Forms | None = None
@@ -141,7 +142,10 @@ class Sweep:
 
     def _entering_values(self, k: int) -> StageValues:
         graph, stage = self._graph, self._graph.stages[k]
-        signals = Forms.zeros(stage.width, self.symbols.room, len(self.symbols.used))
+        # Widening within the stage would copy every signal, so expect as many terms as last time.
+        self.symbols.make_room(np.maximum(self.symbols.used - self._used_before, 0))
+        self._used_before = self.symbols.used.copy()
+        signals = Forms.unfilled(stage.width, self.symbols.room, len(self.symbols.used))
         magnitudes = np.zeros_like(signals.radius)
         head = slice(0, graph.x_signals.stop)
         for rows, forms in ((head, self._inputs[head]), (graph.state_signals, self.state)):
@@ -174,13 +178,14 @@ class Sweep:
         band = chord_band(layer.function, ranges.lower, ranges.upper)
         magnitude = layer.function.steepest[:, None] * size + np.abs(band.offset) + band.error
         noise = 8 * EPSILON * magnitude
-        output = Forms(
-            argument.scaled(band.slope), band.slope * argument.radius + band.error + noise
-        )
+        self.symbols.make_room(band.undecided.sum(axis=0))
+        now.signals.widen(self.symbols.room)
+        output = now.signals[layer.outputs]  # a view, which has room for its new terms
+        argument.scaled(band.slope, out=output.terms)
+        output.radius[:] = band.slope * argument.radius + band.error + noise
         output.terms[:, 0] += band.offset
         self.symbols.absorb(output, band.undecided, argument)
         self.undecided += band.undecided.sum(axis=0)
-        now.signals[layer.outputs] = output
         now.magnitudes[layer.outputs] = magnitude + noise
 
     def _absorb_noise(self, state: Forms, stage: Stage, allowed: Array) -> None:
