@@ -29,7 +29,8 @@ class Lines:
     """
 
     def __init__(self, layer: Layer, ranges: Interval, boxes: Indices, magnitudes: Array) -> None:
-        self.layer, self._boxes, function = layer, boxes, layer.function
+        used, self._boxes = np.unique(boxes, return_inverse=True)
+        self.layer, function, ranges = layer, layer.function, ranges[:, used]
         first, last = function.pieces(ranges.lower.min(axis=1), ranges.upper.max(axis=1))
         is_live = (first != last) | ~(ranges.lower <= ranges.upper).all(axis=1)
         live, self._pieces = np.flatnonzero(is_live), np.array(function.line(first))
