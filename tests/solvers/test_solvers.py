@@ -174,6 +174,15 @@ def test_a_growing_lp_agrees_with_scipy(solver, fit_duals, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.fixture
+def listening_for_ctrl_c():
+    """A shell starts a background job with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("listening_for_ctrl_c")
 @pytest.mark.parametrize("solver", PACKAGES)
 def test_ctrl_c_ends_a_solve(solver):
     needs(solver)
