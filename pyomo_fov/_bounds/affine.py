@@ -195,8 +195,8 @@ class Symbols:
         self.blame = self.blame[boxes[:, None], kept.T]
         self.used[:] = self.room = len(kept)
 
-    def make_room(self, more: Indices | int) -> None:
-        """Raise `room` so that each box can take this many more symbols."""
+    def make_room(self, more: Indices) -> None:
+        """Raise `room` so that each box can take its count of `more` symbols."""
         if (needed := int((self.used + more).max())) > self.room:
             self.room = needed + 4 + needed // 50
             self.blame = np.pad(self.blame, ((0, 0), (0, self.room - self.blame.shape[1]), (0, 0)))
