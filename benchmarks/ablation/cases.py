@@ -77,6 +77,7 @@ def _case(build, *arguments, iterations=None, gap=0.05, tolerance=None, **settin
 CASES = {
     "A step schedule, 8 variables": _case(step_schedule, 8, 0, iterations=30),
     "ISTA 20x15": _case(lasso, fov.ista, 20, 15, 1, iterations=40),
+    "ISTA 20x15, another draw": _case(lasso, fov.ista, 20, 15, 0, iterations=40),
     "ISTA 15x20": _case(lasso, fov.ista, 15, 20, 1, iterations=40),
     "ISTA 15x20, another draw": _case(lasso, fov.ista, 15, 20, 0, iterations=40),
     "ISTA 15x20, lam 0.1, step 1/L": _case(lasso, fov.ista, 15, 20, 2, 0.1, 1.0, iterations=30),
