@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+import pyomo_fov as fov
 from pyomo_fov._graph.recording.problem import advance, changed, like, parts_of
 from pyomo_fov._problems.algorithms.catalogue import rebuild
 from pyomo_fov._questions.context import QuestionContext
@@ -12,10 +13,12 @@ from pyomo_fov._questions.limit.statistical import Statistical
 from pyomo_fov._rates.norms.steady import NoRate
 from pyomo_fov._rates.theorems.gradient_bounds import APriori
 from pyomo_fov._rates.theorems.gradient_constants import Descent
+from pyomo_fov._search.ledger.settings import TECHNIQUES
 from tests.soundness.long_cases import any_descent
 from tests.soundness.optimality_judge import exact_measure
 
 _LONGEST = 500
+_SCHEDULED = 80
 _LOOKED_AT = np.unique(np.geomspace(1, _LONGEST, 14).astype(int))
 
 
@@ -48,6 +51,34 @@ def judge_descent(seed):
                 values = [value(states[k][: len(descent.theorem.cost.q)]) for k in _LOOKED_AT]
                 for claim in guarantee.claims:
                     yield "measure", (values / claim.bound.at(_LOOKED_AT.astype(float))).max()
+
+
+def schedule_ratios(seed):
+    """Return each K's worst residual over its bound, for step sizes that jump about."""
+    rng = np.random.default_rng([seed, 13])
+    recipe = (plain := any_descent(rng, rng.choice([1.0, 1e-2, 1e5])))._origin
+    box = plain.parameters
+    longest = fov.ista(recipe.family, box)._origin.settings["step"]
+    sizes = longest * rng.choice([1, 1, 0.7, 1e-3, 1.9, 3.0][: rng.integers(3, 7)], _SCHEDULED)
+    start = (
+        recipe.start["z"] if rng.random() < 0.7 else fov.Box(-np.ones(recipe.method.state["z"]), 1)
+    )
+    problem = fov.ista(
+        recipe.family, box, step=sizes, start=start, measure=recipe.settings["measure"]
+    )
+    result = fov.verify(
+        problem, _SCHEDULED, without=[each for each in TECHNIQUES if each != "theory"]
+    )
+    points = box.lower, box.upper, *rng.uniform(box.lower, box.upper, (2, box.size))
+    first = (start.upper,) if isinstance(start, fov.Box) else ()
+    worst = np.max([problem.run(x, _SCHEDULED, *first)[1] for x in points], axis=0)
+    assert not result.warnings
+    return np.array([worst[c.iteration - 1] / c.upper for c in result if c.method == "theory"])
+
+
+def judge_schedule(seed):
+    if (most := schedule_ratios(seed).max(initial=0.0)) > 1:
+        yield f"a run reaches {most} times its bound"
 
 
 def _run(problem, x, error):

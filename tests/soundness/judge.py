@@ -22,6 +22,7 @@ from pyomo_fov._search.ledger.table import Table
 from tests.soundness import oracle
 from tests.soundness.cases import make_case
 from tests.soundness.cells import ROUNDING
+from tests.soundness.descent_judge import judge_schedule
 from tests.soundness.distance_judge import DISTANCE_WAYS
 from tests.soundness.dual_judge import DUAL_WAYS
 from tests.soundness.long_cases import make_long_case
@@ -99,7 +100,13 @@ _URGED = {
         f"{_TUNING}.GOOD_PROGRESS": 1.0,
     },
 }
-_WEIGHTS = {"focus": 140, "quadratic": 15, "quadratic pieces": 15, "annealing": 15}
+_WEIGHTS = {
+    "focus": 140,
+    "quadratic": 15,
+    "quadratic pieces": 15,
+    "plain quadratic": 15,
+    "annealing": 15,
+}
 WAYS = {
     "auto": {},
     "auto, no witness search": {"without": ["witness_search"]},
@@ -137,6 +144,7 @@ for _solver in installed_solvers()[1:]:
 
 _BY_SEED = {"multipliers": judge_multipliers, "from_cvxpy": judge_cvxpy, "from_pyomo": judge_pyomo}
 _BY_SEED |= OSQP_WAYS | DUAL_WAYS | DISTANCE_WAYS | QUADRATIC_WAYS | LOOP_WAYS | PROJECTION_WAYS
+_BY_SEED["schedule"] = judge_schedule
 OTHER_WAYS = LONG_WAYS | QUESTION_WAYS | _BY_SEED  # each yields the faults that it finds
 
 

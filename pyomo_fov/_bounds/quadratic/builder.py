@@ -23,7 +23,7 @@ from pyomo_fov._bounds.quadratic.projections import (
 )
 from pyomo_fov._bounds.quadratic.relaxation import AffineRows, Relaxation
 from pyomo_fov._core.arrays import Array, Indices, Mask
-from pyomo_fov._core.margins import PAD, rounding_error, sum_error
+from pyomo_fov._core.margins import PAD, UNDERFLOW, rounding_error, sum_error
 from pyomo_fov._core.sets.polyhedron import ROW_TOLERANCE, inequalities
 from pyomo_fov._graph.graph import AffineMap, Graph, Layer
 from pyomo_fov._graph.simulate import simulate
@@ -31,6 +31,7 @@ from pyomo_fov._graph.simulate import simulate
 # A plain radius gets columns once it is above this many roundings.
 _GROWTH = 8
 _SAMPLES = 64
+_ALL_ROUNDING = 16  # times a form's radius
 
 
 def relax(
@@ -135,7 +136,9 @@ class _Builder:
         function = layer.function
         clips = clips_of(layer)
         is_undecided, values = undecided(layer, ranges)
-        at = np.flatnonzero(is_undecided & needed[clips.units])
+        # A symbol that is all rounding would throw the search off, so its unit gets a line.
+        is_a_point = ranges.radius <= _ALL_ROUNDING * (y.radius + UNDERFLOW)
+        at = np.flatnonzero(is_undecided & (needed & ~is_a_point)[clips.units])
         units = clips.units[at]
         weights = clips.weights[at]
         anchor = np.clip(samples.mean(axis=1), ranges.lower, ranges.upper)
@@ -158,6 +161,7 @@ class _Builder:
         np.maximum.at(size, units, np.abs(symbols.centres) + symbols.scales)
         size = function.steepest * size + np.abs(function.offsets).max(axis=0)
         noise = rounding_error(8 * len(function.slopes)) * size
+        noise += np.where(is_a_point, 4 * PAD * function.steepest * ranges.radius, 0.0)
         self._radius[layer.outputs] = slope * y.radius + noise
         self._sizes[layer.outputs] = AffineRows(w, self._radius[layer.outputs]).sizes
 

@@ -7,6 +7,9 @@ Cholesky factorisation proves that it is concave, and its last pivot gives that 
 Every error, in the forms or in the arithmetic here, is at most a multiple of `M²`. That is at most
 the largest square that a symbol with a narrow range can have, plus the squares of the others. Those
 are added to the quadratic before it is factorised, so their ranges play no part.
+
+Without its objective, a concave sum is at least 0 only on an ellipsoid. That holds every run, and
+so one factorisation bounds any number of linear objectives.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from pyomo_fov._bounds.quadratic.products import Products, Sides
 from pyomo_fov._bounds.quadratic.relaxation import AffineRows, Objective
@@ -23,11 +26,13 @@ from pyomo_fov._core.arrays import Array, Indices
 from pyomo_fov._core.margins import PAD, UNDERFLOW, cholesky_error, rounding_error, sum_error
 
 _ALWAYS_NEAR = 2.0  # as a symbol's reach
+_NARROWEST_ROW = 1e-3  # of the widest, on the ellipsoid; its errors must not swamp the others'
+_FOR_ROUNDING = 1e-3  # of the ellipsoid's size
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """A sum of products, as a matrix on `(1, symbols)`. The errors allow for adding two such sums.
+    """A sum of products, as a symmetric matrix on `(1, symbols)`.
 
     Attributes:
         error: How far below its value the form may be, as a multiple of `M²`.
@@ -59,18 +64,51 @@ class Lagrangian:
             sides = [(side.sizes, side.radius) for side in (objective.left, objective.right)]
             error += _errors(*sides[0], *sides[1], rounding).sum()
         constants = np.prod([side.constants for side in both], axis=0) @ multipliers
-        return cls(matrix, error, sum_error(9 * len(multipliers), then=3) * constants)
+        of_constant = sum_error(9 * len(multipliers), then=3) * constants
+        return cls((matrix + matrix.T) / 2, error, of_constant)
 
-    def bound(self, other: Lagrangian, reach: Array, spare: float) -> float:
-        """Bound the sum of the two on every run, or return infinity if it is not concave.
+    def plus(self, other: Lagrangian, share: float = 1.0, other_share: float = 1.0) -> Lagrangian:
+        """Return a weighted sum, which has the same sum of the two objectives."""
+        first = share * self.matrix
+        second = other_share * other.matrix
+        rounding = rounding_error(2) * (np.abs(first) + np.abs(second))
+        of_constant = share * self.of_constant + other_share * other.of_constant + rounding[0, 0]
+        rounding[0, 0] = 0.0
+        error = share * self.error + other_share * other.error + rounding.sum()
+        return Lagrangian(first + second, PAD * error, PAD * of_constant)
+
+    def bound(self, reach: Array, spare: float) -> float:
+        """Bound it on every run, or return infinity if it is not concave.
 
         Args:
             spare: How much the bound may rise for errors that are bounded by way of ranges.
         """
-        matrix = self.matrix + other.matrix
-        error = PAD * (self.error + other.error) + UNDERFLOW
-        maximum = _maximum((matrix + matrix.T) / 2, error, reach, spare)
-        return float(np.nextafter(maximum + PAD * (self.of_constant + other.of_constant), np.inf))
+        (maximum,) = _maxima(self.matrix, self.matrix[:1], self.error, reach, spare)
+        return float(np.nextafter(maximum + PAD * self.of_constant, np.inf))
+
+    def bounds_of(self, rows: AffineRows, reach: Array) -> tuple[Array, Array]:
+        """Bound some rows on the ellipsoid of a sum that has no objective.
+
+        Return too for each row the factor on the multipliers that proves its bound.
+        """
+        root, failed = lapack.dpotrf(-self.matrix[1:, 1:], lower=True)
+        if failed:
+            return np.full(len(rows), np.inf), np.ones(len(rows))
+        squares = _squares(root, np.vstack([self.matrix[0], rows.terms])[:, 1:])
+        size = abs(self.matrix[0, 0] + squares[0]) + UNDERFLOW
+        widths = np.sqrt(size * squares[1:]) + UNDERFLOW
+        factors = np.maximum(widths, _NARROWEST_ROW * widths.max()) / (2 * size)
+
+        # Each row, without its constant and over its factor, is the objective of one Lagrangian.
+        slopes = rows.terms / factors[:, None]
+        slopes[:, 0] = 0.0
+        sizes = np.abs(slopes).sum(axis=1) + 2 * np.abs(self.matrix[0, 1:]).sum()
+        error = self.error + np.max(rows.radius / factors + rounding_error(3) * sizes)
+        firsts = self.matrix[0] + slopes / 2
+        maxima = _maxima(self.matrix, firsts, error, reach, _FOR_ROUNDING * size)
+        maxima = np.nextafter(maxima + PAD * self.of_constant, np.inf)
+        bounds = np.nextafter(factors * maxima, np.inf) + rows.terms[:, 0]
+        return np.fmin(np.nextafter(bounds, np.inf), np.inf), factors
 
 
 def product_errors(sides: tuple[Sides, Sides], rows: AffineRows, rounding: float) -> Array:
@@ -111,23 +149,32 @@ def _errors(
     return left * right_radius + left_radius * right + rounding * left * right
 
 
-def _maximum(matrix: Array, error: float, reach: Array, spare: float) -> float:
-    """Bound the maximum of `v' matrix v + error M²`, over all `v = (1, symbols)` within reach."""
+def _maxima(matrix: Array, firsts: Array, error: float, reach: Array, spare: float) -> Array:
+    """Bound the maximum of `v' matrix v + error M²`, over all `v = (1, symbols)` within reach.
+
+    There is one for each of `firsts`, which takes the place of the first row and the first column.
+    These come last in the factorisation, so all the matrices share the rest of it.
+    """
     size = len(matrix)
-    negated = -matrix
+    error = PAD * error + UNDERFLOW
     # The constant is replaced by one that keeps the last pivot positive, and put back below.
     diagonal = np.abs(matrix.diagonal()).sum() + size * error
-    corner = 4 * (diagonal + np.abs(matrix[0]).sum())
-    negated[0, 0] = corner
+    corner = 4 * (diagonal + np.abs(firsts).sum(axis=1).max())
     per_square = 2 * (cholesky_error(size) + rounding_error(4)) * (diagonal + corner)  # of `v'v`
     squares = np.square(reach)
     is_far = ~(squares * (error + size * per_square) <= spare) & ~(reach < _ALWAYS_NEAR)
-    far = np.flatnonzero(is_far)
+    negated = -matrix[1:, 1:]
+    far = np.flatnonzero(is_far[1:])
     negated[far, far] -= error + per_square
-    backwards = np.asfortranarray(negated[::-1, ::-1])  # so that the constant's pivot is the last
-    root, failed = lapack.dpotrf(backwards, lower=True, overwrite_a=True, clean=False)
+    root, failed = lapack.dpotrf(negated.T, lower=True, overwrite_a=True, clean=False)
     if failed:
-        return np.inf
-    value = corner - root[-1, -1] ** 2 + matrix[0, 0]
+        return np.full(len(firsts), np.inf)
+    gains = _squares(root, firsts[:, 1:])
     near = squares[~is_far]
-    return float(np.fmin(value + PAD * (error * near.max() + per_square * near.sum()), np.inf))
+    maxima = gains + firsts[:, 0] + PAD * (error * near.max() + per_square * near.sum())
+    return np.where(gains < corner, np.fmin(maxima, np.inf), np.inf)
+
+
+def _squares(root: Array, rows: Array) -> Array:
+    """Return the squared length of each row after forward substitution."""
+    return np.square(solve_triangular(root, rows.T, lower=True, check_finite=False)).sum(axis=0)

@@ -16,6 +16,9 @@ from pyomo_fov._graph.graph import AffineMap, Graph
 _MOST_CLIPS = 1_500
 _SECONDS_PER_CLIP_SQUARED = 6e-6
 _ROUNDS = 8
+# A tail's K goes with the logarithm of the length, so a few percent of it are not worth a round.
+_STEADY = 0.08
+_CLOSE = 1.1
 
 
 def affordable_stages(graph: Graph, enclosure: Enclosure, seconds: float) -> int:
@@ -39,5 +42,10 @@ def largest_length(
         if not (relaxation.is_finite and 0 < scale < np.inf):
             return np.inf
         search = PreconditionedSearch(relaxation, objective, scale, None)
-        square = search.bound(0.0, np.inf, _ROUNDS, deadline).bound
+        for _ in range(_ROUNDS):
+            before = search.estimate
+            square = search.bound(0.0, np.inf, 1, deadline).bound
+            has_converged = abs(before - search.estimate) < _STEADY * search.estimate
+            if (has_converged and square < _CLOSE * search.estimate) or deadline.passed:
+                break
     return float(rounded_up(np.sqrt(max(square, 0.0)), 2))

@@ -12,12 +12,12 @@ from pyomo_fov._bounds.quadratic.low_rank import MEMORY, maximize, packed
 from pyomo_fov._bounds.quadratic.products import CHANGE, PAIR, keys_of, parts_of
 from pyomo_fov._bounds.quadratic.relaxation import Objective, Relaxation
 from pyomo_fov._bounds.quadratic.search import (
-    STALLED,
     WITHIN_REACH,
     Iterate,
     MultiplierSearch,
     SearchEffort,
     SearchOutcome,
+    has_done_enough,
 )
 from pyomo_fov._bounds.quadratic.separation import squared_lengths, violated_among_symbols
 from pyomo_fov._bounds.quadratic.start import Start
@@ -37,7 +37,7 @@ _ABOVE_ROUNDING = 10  # a row that is all rounding must not be scaled up to coun
 _WELL_BELOW = 0.9  # of the goal
 # What a proof may add to the bound, to make the Lagrangian concave.
 _LEAST_SPARE = 0.004  # of the estimate or the goal
-_SPARE_OF_EXCESS = 0.06  # of what the estimate is above the goal
+_SPARE_OF_EXCESS = 0.04  # of what the estimate is above the goal
 _SPARE_OF_ROOM = 0.9  # of what it is below
 _MORE_SPARE = (3, 10, 40, 200)  # times that, if it was too little
 
@@ -86,33 +86,32 @@ class PlainSearch(MultiplierSearch):
         for _ in range(rounds):
             before = self.estimate
             # The further below the goal, the rougher the multipliers may be.
-            if before < _WELL_BELOW * goal or is_stalled or deadline.passed:
+            is_done = before < _WELL_BELOW * goal or has_done_enough(before, known, goal)
+            if is_done or is_stalled or deadline.passed:
                 break
             for _ in range(_ADVANCES):
                 self._advance(_LONG)
-            is_stalled = not abs(before - self.estimate) > STALLED * abs(self.estimate - goal)
+            is_stalled = self._is_stalled(before, goal)
         bound = self._settled_bound(goal, deadline)
         # Where the proof is the weak part, more search helps and halving does not.
         return SearchOutcome(bound, is_stalled and bound - self.estimate < self.estimate - goal)
 
     def _settled_bound(self, goal: float, deadline: Deadline) -> float:
         """A proof needs vectors that are best for their multipliers, more than feasible ones."""
-        bound = np.inf
         for _ in range(_SETTLINGS):
             self._improve(_SETTLING)
             excess = self.estimate - goal
             least = _LEAST_SPARE * max(abs(self.estimate), abs(goal))
             spare = max(least, _SPARE_OF_EXCESS * excess, -_SPARE_OF_ROOM * excess)
-            lagrangian = self._lagrangian(self._iterate.multipliers)
             self._passes += 1
-            bound = min(bound, self._proved(lagrangian, spare))
+            self._prove(self._iterate.multipliers, spare)
             good_enough = self.estimate + 2 * spare if excess > 0 else goal
-            if bound <= good_enough or deadline.passed:
+            if self._bound <= good_enough or deadline.passed:
                 break
         for factor in _MORE_SPARE:
-            if bound > max(goal, self.estimate + 2 * factor * spare):
-                bound = min(bound, self._proved(lagrangian, factor * spare))
-        return bound
+            if self._bound > max(goal, self.estimate + 2 * factor * spare):
+                self._prove(self._iterate.multipliers, factor * spare)
+        return self._bound
 
     def _advance(self, effort: SearchEffort) -> None:
         """Add the constraints that are violated, drop those of no use, and improve the vectors."""

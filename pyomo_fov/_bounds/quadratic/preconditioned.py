@@ -8,12 +8,11 @@ from pyomo_fov._bounds.quadratic.coordinates import Preconditioned
 from pyomo_fov._bounds.quadratic.products import FAR, Sides
 from pyomo_fov._bounds.quadratic.relaxation import Objective, Relaxation
 from pyomo_fov._bounds.quadratic.search import (
-    STALLED,
-    WITHIN_REACH,
     Iterate,
     MultiplierSearch,
     SearchEffort,
     SearchOutcome,
+    has_done_enough,
 )
 from pyomo_fov._bounds.quadratic.separation import most_violated, squared_lengths
 from pyomo_fov._bounds.quadratic.start import Start
@@ -29,17 +28,17 @@ _LEAST_SIZE = 0.1  # of a side's mean square on the samples
 _LEVEL_BLUR = 0.3  # of its reach; nothing else keeps the vector of a simplex's level from growing
 _THRESHOLD_BLUR = 3.0  # likewise for an l1 ball's, which starts at 0 and so has a short reach
 _LAG = 0.7  # of the origin behind the vectors, which may swing between two optima
+_MOST_FIRST_SCALE = 100.0  # times the samples' size; under too low a scale the vectors run off
+_COOLING = 0.3  # the least factor on the scale in one advance
+_RUN_OFF = 50.0  # times the scale; such an advance is undone, and tried with higher penalties
+_NEARLY_PROVED = 0.05  # of the estimate
 _ADVANCES = 3  # in a round, which ends with a proof
-_GOOD_PROGRESS = 0.5  # of the distance from the goal
 # What a proof may add to the bound, to make the Lagrangian concave.
 _LEAST_SPARE = 0.005  # of the objective's size
-_MOST_SPARE = 0.05
-_SPARE_OF_EXCESS = 0.06  # of what the estimate is above the goal
-_SPARE_OF_ROOM = 0.2  # of what it is below
-_ROUGH_SPARE = 0.3  # of that size; a proof then succeeds in far fewer advances
-_ROUGH_FROM = 10.0  # times that size, for the best bound so far
-_MORE_SPARE = 1.4  # times as much after a proof that failed, and less after one that overspent
-_OVERSPENT = 2.0  # times the spare
+_MOST_SPARE = 0.12
+_FIRST_SPARE = 0.3  # with no earlier proof to mend it; one then succeeds in far fewer advances
+_SPARE_OF_GAP = 0.4  # of what the best bound is above the estimate
+_SPARE_OF_ROOM = 0.6  # of what the estimate is below the goal
 _FOR_RANGES = 0.2  # times the spare
 _AT_LAST_FOR_RANGES = 3.0
 
@@ -66,32 +65,27 @@ class PreconditionedSearch(MultiplierSearch):
         return self._evaluations * evaluation + self._passes * (3e-3 + 1.7e-7 * squared)
 
     def bound(self, goal: float, known: float, rounds: int, deadline: Deadline) -> SearchOutcome:
-        bound = np.inf
-        caution = 1.0
+        if self._is_on_samples:
+            self.scale *= np.clip(np.sqrt(abs(known) / self.scale), 1, _MOST_FIRST_SCALE)
         is_stalled = False
-        before = np.inf
+        before = self.estimate
         for _ in range(rounds):
             for _ in range(_ADVANCES):
-                spare = caution * self._spare(goal, min(known, bound))
+                spare = self._spare(goal, min(known, self._bound))
                 self.advance(spare)
                 if deadline.passed:
                     break
-            found = self.settled_bound(spare)
-            bound = min(bound, found)
-            if found == np.inf:
-                caution *= _MORE_SPARE
-            elif found > self.estimate + _OVERSPENT * spare:
-                caution /= _MORE_SPARE**2
+            self._settle(spare)
+            bound = self._bound
             excess = self.estimate - goal
-            is_stalled = abs(before - self.estimate) < STALLED * excess
+            is_stalled = self._is_stalled(before, goal)
             before = self.estimate
             # Where the proof is the weak part, more search helps and halving does not.
-            is_stalled &= bound - self.estimate < excess
-            is_far = self.estimate > WITHIN_REACH * goal
-            has_gained = known - bound > _GOOD_PROGRESS * (known - goal)
-            if bound <= goal or is_stalled or (is_far and has_gained) or deadline.passed:
+            is_stalled &= bound - self.estimate < min(excess, _NEARLY_PROVED * abs(self.estimate))
+            is_done = bound <= goal or has_done_enough(bound, known, goal)
+            if is_done or is_stalled or deadline.passed:
                 break
-        return SearchOutcome(bound, is_stalled)
+        return SearchOutcome(self._bound, is_stalled)
 
     def advance(self, spare: float) -> None:
         """Add the constraints that are violated, drop those of no use, and improve the vectors.
@@ -115,34 +109,37 @@ class PreconditionedSearch(MultiplierSearch):
             self._origin,
             self.scale,
         )
-        self._iterate = self._improved(self._iterate, _ADVANCING, spare)
-        self.scale = max(self._least_scale, min(abs(self.estimate), 2 * self.scale))
+        found = self._improved(self._iterate, _ADVANCING, spare)
+        if abs(found.value) < _RUN_OFF * self.scale:
+            self._iterate = found
+            self.scale = max(self._least_scale, _COOLING * self.scale, abs(found.value))
+        else:
+            self.scale *= _RUN_OFF**0.5
 
-    def settled_bound(self, spare: float) -> float:
-        """Return a proved bound, after an advance, or infinity.
+    def _settle(self, spare: float) -> None:
+        """Try for a better proof, after an advance.
 
         A proof needs vectors that are best for their multipliers, more than feasible ones. So they
         settle under a low penalty, and the mean of the multipliers on the way is tried, since that
         is the steadiest. The search does not go on from there, as the vectors may have run off.
         """
         iterate = self._iterate
+        before = self._bound
         tried = []
         for effort in _SETTLING:
             iterate = self._improved(iterate, effort, spare)
             tried.append(iterate.multipliers)
-            bound = self._proved(self._lagrangian(np.mean(tried, axis=0)), _FOR_RANGES * spare)
-            if bound < np.inf:
-                return bound
-        return self._proved(self._lagrangian(iterate.multipliers), _AT_LAST_FOR_RANGES * spare)
+            self._prove(np.mean(tried, axis=0), _FOR_RANGES * spare)
+            if self._bound < before:
+                return
+        self._prove(iterate.multipliers, _AT_LAST_FOR_RANGES * spare)
 
     def _spare(self, goal: float, known: float) -> float:
-        if _ROUGH_FROM * self.scale < known:
-            return _ROUGH_SPARE * self.scale
-        if not np.isfinite(self.estimate):
-            return _MOST_SPARE * self.scale
-        excess = self.estimate - goal
-        spare = max(_SPARE_OF_EXCESS * excess, -_SPARE_OF_ROOM * excess)
-        return float(np.clip(spare, _LEAST_SPARE * self.scale, _MOST_SPARE * self.scale))
+        most = _MOST_SPARE if self._best else _FIRST_SPARE
+        spare = np.fmin(_SPARE_OF_GAP * abs(known - self.estimate), most * self.scale)
+        if self.estimate < goal:
+            spare = np.clip(_SPARE_OF_ROOM * (goal - self.estimate), spare / 4, spare)
+        return float(max(spare, _LEAST_SPARE * self.scale))
 
     def _improved(self, iterate: Iterate, effort: SearchEffort, spare: float) -> Iterate:
         iterate, evaluations = self._problem.improved(iterate, effort, spare)

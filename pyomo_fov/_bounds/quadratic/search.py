@@ -11,19 +11,27 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_fov._bounds.quadratic.lagrangian import Lagrangian
+from pyomo_fov._bounds.quadratic.mixing import DualPoint
 from pyomo_fov._bounds.quadratic.products import PAIR, TEST, Products, parts_of
-from pyomo_fov._bounds.quadratic.relaxation import Objective, Relaxation
+from pyomo_fov._bounds.quadratic.relaxation import AffineRows, Objective, Relaxation
 from pyomo_fov._bounds.quadratic.separation import squared_lengths
-from pyomo_fov._bounds.quadratic.start import Start
+from pyomo_fov._bounds.quadratic.start import Constraints, Start
 from pyomo_fov._core.algebra.lanes import WIDTH
 from pyomo_fov._core.arrays import TINY, Array, Indices
 from pyomo_fov._core.deadline import Deadline
 
 WITHIN_REACH = 1.15  # times the goal
-STALLED = 0.05  # of the distance from the goal, gained in one round
-_FOR_ROUNDING = 0.5  # of what a proof spends on the ranges
+_GOOD_PROGRESS = 0.4  # of the distance from the goal
+_STALLED = 0.05  # of the distance from the goal, gained in one round
+_FARTHEST = 0.3  # of the estimate; a halving gains no more for being further from the goal
+_FOR_ROUNDING = 1e-3  # of the objective's size
 _LEVEL_WEIGHT = 50.0  # in that, since nothing else makes the Lagrangian concave in a level
 _GUESSES = 12
+
+
+def has_done_enough(bound: float, known: float, goal: float) -> bool:
+    """Say whether a bound is well below the known one, and the goal is still far."""
+    return bound > WITHIN_REACH * goal and known - bound > _GOOD_PROGRESS * (known - goal)
 
 
 class SearchEffort(NamedTuple):
@@ -71,11 +79,13 @@ class MultiplierSearch(ABC):
         self._usual = self._usual_constraints()
         self._keys = self._usual
         self._iterate = Iterate(self._first_vectors(), np.zeros(len(self._keys)), np.inf)
+        self._best: DualPoint | None = None
         if start is not None:
             vectors = start.vectors_for(relaxation, self._iterate.vectors)
-            keys, multipliers = start.constraints_for(self._products)
-            self._iterate = self._iterate._replace(vectors=vectors, value=start.estimate * scale)
-            self._use(keys, multipliers * scale)
+            self._iterate = self._iterate._replace(vectors=vectors, value=start.estimate)
+            self._use(*start.constraints_for(self._products, start.latest))
+        if start is not None and start.proved is not None:
+            self._keep(self._proof(*start.constraints_for(self._products, start.proved)))
 
     @abstractmethod
     def bound(self, goal: float, known: float, rounds: int, deadline: Deadline) -> SearchOutcome:
@@ -121,24 +131,63 @@ class MultiplierSearch(ABC):
 
     def start(self) -> Start:
         """Return what a later search can set out from."""
+        relaxation = self._relaxation
         vectors, multipliers, value = self._iterate
         unit = self._least_scale
-        return Start.of(self._products, vectors, self._keys, multipliers / unit, value / unit)
+        best = self._best
+        return Start(
+            relaxation.names,
+            relaxation.centres[: relaxation.size],
+            relaxation.scales[: relaxation.size],
+            vectors.astype(np.float32),
+            Constraints.of(self._products, self._keys, multipliers / unit),
+            Constraints.of(self._products, best.keys, best.multipliers / unit) if best else None,
+            unit,
+            value,
+        )
+
+    def bounds_of(self, rows: AffineRows) -> tuple[Array, Array]:
+        """Bound any rows by its best proof, each with the factor that its multipliers take."""
+        if self._best is None:
+            return np.full(len(rows), np.inf), np.ones(len(rows))
+        self._passes += 1
+        ellipsoid = Lagrangian.of(self._products, self._best.keys, self._best.multipliers)
+        return ellipsoid.bounds_of(rows, self._relaxation.reach)
+
+    def _is_stalled(self, before: float, goal: float) -> bool:
+        """Say whether a round that started from the estimate `before` has gained little."""
+        distance = min(abs(self.estimate - goal), _FARTHEST * abs(self.estimate))
+        return not abs(before - self.estimate) > _STALLED * distance
+
+    @property
+    def _bound(self) -> float:
+        return self._best.bound if self._best else np.inf
+
+    @property
+    def _for_rounding(self) -> float:
+        return _FOR_ROUNDING * self._least_scale
 
     def _usual_constraints(self) -> Indices:
         return self._products.usual()
 
-    def _lagrangian(self, multipliers: Array) -> Lagrangian:
-        return Lagrangian.of(self._products, self._keys, multipliers, self._objective)
+    def _proof(self, keys: Indices, multipliers: Array) -> DualPoint:
+        lagrangian = Lagrangian.of(self._products, keys, multipliers, self._objective)
+        bound = lagrangian.bound(self._relaxation.reach, self._for_rounding)
+        return DualPoint(keys, multipliers, lagrangian, bound)
 
-    def _proved(self, lagrangian: Lagrangian, for_ranges: float) -> float:
+    def _prove(self, multipliers: Array, for_ranges: float) -> None:
         """A symbol that hardly matters may have no multiplier yet, so its range gets one."""
         in_range = self._products.within_ranges()
         symbols = parts_of(in_range)[1]
         weights = np.where(np.isin(symbols, self._relaxation.levels), _LEVEL_WEIGHT, 1.0)
         small = 4 * for_ranges * weights / (weights.sum() + TINY) / self._relaxation.reach[symbols]
-        of_ranges = Lagrangian.of(self._products, in_range, small)
-        return lagrangian.bound(of_ranges, self._relaxation.reach, _FOR_ROUNDING * for_ranges)
+        self._keep(self._proof(np.append(self._keys, in_range), np.append(multipliers, small)))
+
+    def _keep(self, proof: DualPoint) -> None:
+        if self._best is not None:
+            proof = self._best.improved_by(proof, self._relaxation.reach, self._for_rounding)
+        if proof.bound < np.inf:
+            self._best = proof
 
     def _first_vectors(self) -> Array:
         """Return vectors with about the mean and the covariance of the samples."""

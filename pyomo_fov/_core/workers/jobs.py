@@ -31,6 +31,7 @@ class Task:
         cost: Modelled seconds, which `receive` may correct. With None the clock measures them.
         subject: What the job must remember of the task. It is not sent to a worker.
         is_turn: Whether it runs in this process, where it may change the job and use the pool.
+        prepares: Whether its gain comes with later tasks, which should therefore get their turn.
     """
 
     function: Callable[..., Any]
@@ -38,6 +39,7 @@ class Task:
     cost: float | None = None
     subject: Any = None
     is_turn: bool = False
+    prepares: bool = False
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,12 @@ class Account:
     def charge(self, seconds: float) -> None:
         self.credit -= seconds
         self.spent += seconds
+
+    def start_afresh(self) -> None:
+        """Forget a poor rate, so that it has its promised share until another task has ended."""
+        if self.share < self.promise:
+            self._recent_gain = self._prior
+            self._recent_cost = self._prior
 
     def age(self, seconds: float) -> None:
         """Count a finished task towards the rate, and let the earlier ones fade."""

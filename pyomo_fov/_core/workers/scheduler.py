@@ -51,7 +51,10 @@ class Scheduler(Job):
         gain = job.receive(task, outcome)
         cost = task.cost or 0.0
         job.account.charge(cost - advance)
-        job.account.age(cost)
+        if task.prepares:
+            job.account.start_afresh()
+        else:
+            job.account.age(cost)
         job.account.gain(gain or 0.0)
         return gain
 

@@ -26,6 +26,7 @@ from pyomo_fov._problems.algorithms.theorems import (
     Averaged,
     Momentum,
     ProximalGradient,
+    ScheduledGradient,
 )
 from pyomo_fov._problems.algorithms.tunable import Limited, StepSize
 
@@ -196,6 +197,8 @@ def _proximal_gradient(
         scheme=facts,
         operations=product + 4 * n,
     )
+    if not facts.has_momentum and isinstance(step_size.value, tuple):
+        return replace(plain, theorems=(ScheduledGradient(cost, step_size.value),))
     if not facts.has_momentum:
         return plain
     return replace(

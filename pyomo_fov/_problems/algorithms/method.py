@@ -45,8 +45,8 @@ class Method:
 
     Attributes:
         constructor: The public function that makes it, such as `admm`.
-        scheduled: The settings that may be schedules. If one is, `problem` drops the `theorems`
-            and the `scheme`, which are for constant settings.
+        scheduled: The settings that may be schedules. If one is, `problem` drops the `scheme`,
+            and the `theorems` that are for constant settings.
         residual: The KKT residual: `Pz + q + A'y` for a `y` that is normal to the limits at some
             `w`, and then `Az - w` for each row that `z` does not keep to.
         loose: Which rows of `bounds_as_rows` those are, if not the first ones.
@@ -142,8 +142,9 @@ class Method:
     ) -> VerificationProblem:
         """Check the arguments that all algorithms share, and make the problem."""
         check_state(self.name, self.state)
-        if self.length < math.inf and (self.theorems or self.scheme):
-            bare = replace(self, theorems=(), scheme=None)
+        kept = tuple(each for each in self.theorems if each.allows_schedules)
+        if self.length < math.inf and (kept != self.theorems or self.scheme):
+            bare = replace(self, theorems=kept, scheme=None)
             return bare.problem(parameters, start, measure, iterations)
         sizes = {name: size for name, size in self.state.items() if name not in self.afresh}
         given = checked_start(start, sizes, parameters.size, optional=self.carried)

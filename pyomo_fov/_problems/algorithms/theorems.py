@@ -18,6 +18,7 @@ class Theorem:
     """The hypotheses of a theorem, which the algorithm that lists them must meet."""
 
     covers_every_iteration: ClassVar[bool] = True  # else its bounds always have a last K
+    allows_schedules: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +74,14 @@ class ProximalGradient(Theorem):
     @property
     def has_momentum(self) -> bool:
         return self.momentum is not NO_MOMENTUM
+
+
+@dataclass(frozen=True, eq=False)
+class ScheduledGradient(Theorem):
+    """Iteration `k` is `z = prox(z - step_sizes[k] * gradient(z))`. There are at least two."""
+
+    covers_every_iteration = False
+    allows_schedules = True
+
+    cost: Composite
+    step_sizes: tuple[float, ...]

@@ -107,9 +107,10 @@ class Frontier:
         stages = piece.objectives // self._columns  # in rising order
         with np.errstate(over="ignore", invalid="ignore"):
             ratios = np.nan_to_num(piece.bounds / (self._targets[stages] + TINY))
-        ranks = {
+        is_untried = piece.is_untried(ratios.max())  # of those, the early ones are the cheapest
+        ranks: dict[str, tuple[float, ...]] = {
             "earliest": (float(stages[0]), -ratios[stages == stages[0]].max()),
-            "widest": (-ratios.max(),),
+            "widest": (float(stages[0]) if is_untried else np.inf, -ratios.max()),
         }
         if stages[-1] == len(self._targets) - 1:
             ranks["last"] = (-ratios[stages == stages[-1]].max(),)

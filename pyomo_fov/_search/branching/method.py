@@ -139,6 +139,7 @@ class Findings:
         seeds: Objectives with points from which to climb to a witness.
         cost: Modelled seconds. Decisions rest on these, not on the clock, so that runs repeat.
         thorough_paid: Whether the costlier variant helped; None if it was not tried.
+        prepares: Whether it only gave its pieces a start, from which later tasks will gain.
         solver_failed: If so, the method gets no more tasks.
         tally: The LPs and MILPs that it took.
     """
@@ -150,6 +151,7 @@ class Findings:
     seeds: list[tuple[int, Array]] = field(default_factory=list)
     cost: float = 0.0
     thorough_paid: bool | None = None
+    prepares: bool = False
     warnings: list[str] = field(default_factory=list)
     solver_failed: bool = False
     tally: Tally = field(default_factory=Counter)

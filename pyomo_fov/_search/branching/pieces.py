@@ -60,6 +60,10 @@ class Piece:
     def is_due_for_regions(self) -> bool:
         return self.vertices <= tuning.ENUMERATION_VERTICES or self.depth >= self.next_trial
 
+    def is_untried(self, ratio: float) -> bool:
+        """Say whether it is a whole group, with a useless bound of `ratio` times its target."""
+        return len(self.objectives) > 1 and not self.depth and ratio > tuning.FAR_FROM_CLOSED
+
     def only(self, chosen: Mask | Indices) -> Piece:
         return replace(self, objectives=self.objectives[chosen], bounds=self.bounds[chosen])
 

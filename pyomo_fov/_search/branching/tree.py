@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.arrays import TINY, Array
 from pyomo_fov._core.deadline import PATIENCE_SECONDS
 from pyomo_fov._core.workers.jobs import Account, Job, Slot, Task
 from pyomo_fov._search.branching import tuning
@@ -68,6 +68,7 @@ class Tree(Job):
         self.tasks_out -= 1
         self._charge(batch, outcome.cost - (task.cost or 0.0))
         task.cost = outcome.cost
+        task.prepares = outcome.prepares
         self._has_failed |= outcome.solver_failed
         if outcome.thorough_paid is not None:
             change = outcome.thorough_paid - self._thorough_pays
@@ -128,15 +129,24 @@ class Tree(Job):
         return Task(_bound, arguments, cost, subject=batch)
 
     def _charge(self, batch: Batch, seconds: float) -> None:
-        """A queue pays less while a first K is open, or while the last has no useful bound."""
+        self._spent_in[batch.queue] += seconds / self._urgency(batch.queue, batch.pieces[0])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _urgency(self, queue: str, piece: Piece) -> float:
+        """A queue pays less while a first K is open, or while its bounds are of little use."""
         table = self._table
-        k = batch.pieces[0].objectives[0] // self._shared.graph.objective_count
-        is_useless = table.upper[-1].max() > tuning.FAR_FROM_CLOSED * table.targets[-1]
-        if batch.queue == "earliest" and k < tuning.FIRST_ITERATIONS:
-            seconds /= tuning.URGENCY_OF_FIRST
-        elif batch.queue == "last" and is_useless:
-            seconds /= tuning.URGENCY_OF_LAST
-        self._spent_in[batch.queue] += seconds
+        k = piece.objectives[0] // self._shared.graph.objective_count
+        if queue == "earliest":
+            return tuning.URGENCY_OF_FIRST if k < tuning.FIRST_ITERATIONS else 1.0
+        ratio = piece.bounds.max() / (table.targets[k] + TINY)
+        is_visited = piece.memory is not None and len(piece.objectives) == 1
+        if is_visited and ratio > tuning.WIDEST_THAT_COUNTS:
+            return tuning.URGENCY_OUT_OF_REACH
+        if queue == "widest":
+            return tuning.URGENCY_OF_UNTRIED if piece.is_untried(ratio) else 1.0
+        upper = table.upper[-1].max()
+        wide = (each for times, each in tuning.URGENCY_OF_LAST if upper > times * table.targets[-1])
+        return next(wide, 1.0)
 
     def _request(self, piece: Piece, slot: Slot) -> Request:
         table = self._table

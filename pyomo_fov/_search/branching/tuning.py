@@ -18,8 +18,11 @@ TASK_COST = 0.12  # long enough to hide sending it to a worker, short enough to 
 # closed through and the bound at the last K; "widest" keeps the K between them from lagging.
 QUEUE_SHARES = {"earliest": 2.0, "last": 2.0, "widest": 1.0}
 FIRST_ITERATIONS = 3  # users expect these to be closed
-URGENCY_OF_FIRST = 3.0  # times the share of "earliest", while one of those is open
-URGENCY_OF_LAST = 8.0  # while it is far from closed; it gains only once all its objectives have
+URGENCY_OF_FIRST = 8.0  # times the share of "earliest", while one of those is open
+# Likewise while the last bound is so many times its target. It gains only once all objectives have.
+URGENCY_OF_LAST = [(10.0, 8.0), (2.0, 4.0)]
+URGENCY_OF_UNTRIED = 4.0  # for a whole K with no useful bound; one task often gives it one
+URGENCY_OUT_OF_REACH = 0.5  # for a single objective whose bound is useless even after a visit
 
 # ---- Sharing time between the methods' trees, as a multiple of the first tree's time
 
@@ -105,11 +108,12 @@ FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the 
 # ---- Quadratic constraints
 
 QUADRATIC_START_UP = 1.5  # loading the compiled search takes a second; most runs close sooner
+QUADRATIC_PROMISE_BESIDE_REGIONS = 0.15  # with few inputs those are exact, and most often win
 QUADRATIC_TASK_COST = 0.15  # typical of one or two hundred clips
 QUADRATIC_ROUND_COST = 1.7e-6  # times the square of the number of clips
 LONGEST_QUADRATIC_TASK = 3.0  # a large search must show a gain before it is given more
 MOST_CLIPS = 1_500  # the proof factorises a dense matrix of this order
-MOST_VISITS = 4  # a search that has not converged after these gains more from a halving
+MOST_VISITS = 7  # a search that has not converged after these gains more from a halving
 NARROWEST_FOR_QUADRATIC = 1e-6  # of an input's range; linear bounds win on so small a box
 
 # ---- MILPs

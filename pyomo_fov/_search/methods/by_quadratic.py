@@ -1,13 +1,15 @@
 """Bound objectives on a piece by the quadratic constraints that the units obey.
 
-The objectives of one K start together, and are all bounded by the 2-norm of their entries. They
-are then parted into smaller groups and at last into single ones, and only then is the box halved.
+The objectives of one K start together. A proof for the 2-norm of their entries confines every run
+to an ellipsoid, which bounds each of them. They then go on singly from that proof, and only then
+is the box halved.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,13 +28,17 @@ from pyomo_fov._search.branching.costs import overhead, sweep_cost
 from pyomo_fov._search.branching.method import BoundingMethod, Findings, Request, Shared
 from pyomo_fov._search.branching.pieces import Piece
 
+if TYPE_CHECKING:
+    from pyomo_fov._bounds.quadratic.search import MultiplierSearch
+
 _ROUNDS = 5  # of search in one task; then the scheduler may have better use for the time
 _PLAIN_ROUNDS = 3
 _NEAR_ENOUGH = 7.0  # times the goal, for the bound that affine forms give on the whole set
+_NEAR_WITHOUT_A_START = 2.5  # above this, a plain search from scratch stops well short
 _CHEAP_TO_PRECONDITION = 150  # undecided units
-_ENTRIES_IN_A_GROUP = 8  # the 2-norm of more is often far above the largest of them
 _GAIN_FOR_A_GROUP = 1.5  # what its 2-norm must promise, since that can close none of them
-_FAILED_GROUP = 30.0  # times the goal; the search converges far better for a single entry
+_GAIN_TO_STAY_A_GROUP = 0.85  # a task for all of them that gains less has done what it can
+_VISITS_FOR_A_FIRST_PROOF = 2  # the search converges better for a single entry
 _KEPT_RELAXATIONS = 6
 _SHARED_SETTING_UP = 0.2  # of its cost, for the relaxation of the whole set
 _PARTING_COST = 0.005
@@ -44,9 +50,11 @@ class ByQuadraticConstraints(BoundingMethod):
     start_up = tuning.QUADRATIC_START_UP
 
     def is_usable(self, shared: Shared) -> bool:
-        uses = shared.settings.uses
-        regions_win = len(shared.free) <= tuning.FEW_INPUTS and uses("regions")
-        return uses("quadratic") and uses("affine_forms") and not regions_win
+        return shared.settings.uses("quadratic") and shared.settings.uses("affine_forms")
+
+    def promise(self, shared: Shared) -> float:
+        has_regions = len(shared.free) <= tuning.FEW_INPUTS and shared.settings.uses("regions")
+        return tuning.QUADRATIC_PROMISE_BESIDE_REGIONS if has_regions else 1.0
 
     def roots(self, shared: Shared, objectives: Indices) -> list[Indices]:
         is_small = memo(shared, _clip_counts) <= tuning.MOST_CLIPS
@@ -59,65 +67,61 @@ class ByQuadraticConstraints(BoundingMethod):
 
     @np.errstate(all="ignore")
     def bound(self, shared: Shared, request: Request, pieces: Sequence[Piece]) -> Findings:
-        # Numba is slow to import.
-        from pyomo_fov._bounds.quadratic.plain import PlainSearch
-        from pyomo_fov._bounds.quadratic.preconditioned import PreconditionedSearch
-
         (piece,) = pieces
         k = int(piece.objectives[0]) // shared.graph.objective_count
         graph = shared.graph.first(k + 1)
         goal = float(request.targets[k])
-        known = float(piece.bounds.max())
-        is_plain = _suits_plain_search(shared, k, goal)
-        if is_plain and len(piece.objectives) > 1:
+        is_group = len(piece.objectives) > 1
+        if is_group and not _is_worth_a_group(shared, k, piece, request):
             return Findings("quadratic", _singles(piece), cost=_PARTING_COST)
-        if _is_to_be_parted(graph, piece, request.witness):
-            return Findings("quadratic", _parts(graph, piece), cost=_PARTING_COST)
         relaxation = _relaxation(shared, k, piece)
         objective, degree = _objective(graph, relaxation.reading, piece.objectives)
-        goal_of_objective, known_of_objective = np.power([goal, known], degree)
-        scale = max(goal_of_objective, objective.size_on(relaxation.samples))
+        aim, known = np.power([goal, piece.bounds.max()], degree)
+        scale = max(aim, objective.size_on(relaxation.samples))
         if graph.is_paired:  # it may be far below zero where no bound is decided
-            scale = max(goal_of_objective, _LEAST_PAIRED_SCALE * scale)
+            scale = max(aim, _LEAST_PAIRED_SCALE * scale)
         if not (relaxation.is_finite and relaxation.size > 1 and 0 < scale < np.inf):
             return Findings("quadratic").settle(piece)
 
-        kind = PlainSearch if is_plain else PreconditionedSearch
-        search = kind(relaxation, objective, scale, piece.memory)
-        affordable = int(
-            np.clip(tuning.LONGEST_QUADRATIC_TASK / _round_cost(shared, k), 1, _ROUNDS)
-        )
-        rounds = _PLAIN_ROUNDS if is_plain else affordable
-        outcome = search.bound(
-            goal_of_objective, known_of_objective, rounds, Deadline(request.seconds)
-        )
-        bound = outcome.bound
+        is_plain = not is_group and _suits_plain_search(shared, k, _NEAR_ENOUGH * goal)
+        search = _kind_of_search(is_plain)(relaxation, objective, scale, piece.memory)
+        affordable = np.clip(tuning.LONGEST_QUADRATIC_TASK / _round_cost(shared, k), 1, _ROUNDS)
+        rounds = _PLAIN_ROUNDS if is_plain else int(affordable)
+        bound, is_stalled = search.bound(aim, known, rounds, Deadline(request.seconds))
         if degree == 2:
             bound = rounded_up(np.sqrt(np.maximum(bound, 0.0)), 2 * (graph.residual_size + 6))
+        bounds = np.fmin(piece.bounds, bound)
+        visited = replace(piece, bounds=bounds, memory=search.start(), stalls=piece.stalls + 1)
+        if is_group:
+            rows = _signed_rows(graph, relaxation.reading, piece.objectives)
+            visited, parts = _by_the_ellipsoid(visited, piece.bounds, search.bounds_of(rows))
+        elif is_stalled or visited.stalls >= tuning.MOST_VISITS:
+            parts = _halves(shared, visited, search.blame())
+        else:
+            parts = [visited]
+
         guesses = search.guesses()
         points = np.tile(piece.box.centre[:, None], guesses.shape[1])
         points[shared.free] += piece.box.radius[shared.free, None] * guesses
-        setting_up = (
-            2 * graph.iterations * (overhead(graph) + sweep_cost(graph, relaxation.size, 1))
-        )
+        setting_up = 2 * (k + 1) * (overhead(graph) + sweep_cost(graph, relaxation.size, 1))
         cost = search.cost + (setting_up if piece.depth else _SHARED_SETTING_UP * setting_up)
         findings = Findings("quadratic", points=[points], cost=cost)
-
-        bounds = np.fmin(piece.bounds, bound)
-        piece = replace(piece, bounds=bounds, memory=search.start(), stalls=piece.stalls + 1)
-        if bounds.max() > goal and np.isfinite(search.estimate):
-            if len(piece.objectives) > 1 and not bound < _FAILED_GROUP * goal:
-                findings.pieces = _singles(replace(piece, memory=None))
-            elif not outcome.is_stalled and piece.stalls < tuning.MOST_VISITS:
-                findings.pieces = [piece]
-            elif len(piece.objectives) > 1:
-                findings.pieces = _parts(graph, piece)
-            else:
-                findings.pieces = _halves(shared, piece, search.blame())
-        if not findings.pieces:
-            return findings.settle(piece)
+        if not (parts and visited.bounds.max() > goal and np.isfinite(search.estimate)):
+            return findings.settle(visited)
+        findings.pieces = parts
         findings.seeds = [(int(piece.objectives[0]), point) for point in points.T[::4]]
+        has_converged = 0 < search.estimate < len(piece.objectives) * known
+        has_gained = visited.bounds.max() < piece.bounds.max()
+        findings.prepares = is_group and has_converged and not has_gained
         return findings
+
+
+def _kind_of_search(is_plain: bool) -> type[MultiplierSearch]:
+    # Numba is slow to import.
+    from pyomo_fov._bounds.quadratic.plain import PlainSearch
+    from pyomo_fov._bounds.quadratic.preconditioned import PreconditionedSearch
+
+    return PlainSearch if is_plain else PreconditionedSearch
 
 
 def _round_cost(shared: Shared, k: int) -> float:
@@ -162,40 +166,57 @@ def _objective(graph: Graph, residual: AffineRows, objectives: Indices) -> tuple
         return Objective(residual[:half], residual[half:]), 2
     if graph.norm == 2:
         return Objective.squares(residual), 2
-    entries = residual[np.unique(_entries(graph, objectives))]
     if len(objectives) > 1:
-        return Objective.squares(entries), 2
-    is_negated = objectives[0] % graph.objective_count >= graph.residual_size
-    return Objective.linear(-entries if is_negated else entries), 1
+        return Objective.squares(residual[np.unique(_entries(graph, objectives))]), 2
+    return Objective.linear(_signed_rows(graph, residual, objectives)), 1
 
 
-def _is_to_be_parted(graph: Graph, piece: Piece, witness: Array) -> bool:
-    """Say whether a run shows that the 2-norm of a group's entries cannot gain much."""
-    if len(piece.objectives) == 1:
+def _signed_rows(graph: Graph, residual: AffineRows, objectives: Indices) -> AffineRows:
+    rows = residual[_entries(graph, objectives)]
+    signs = np.where(objectives % graph.objective_count >= graph.residual_size, -1.0, 1.0)
+    return AffineRows(signs[:, None] * rows.terms, rows.radius)
+
+
+def _is_worth_a_group(shared: Shared, k: int, piece: Piece, request: Request) -> bool:
+    """Say whether its proof would give a better bound, or else a start that its entries need."""
+    goal = float(request.targets[k])
+    if _suits_plain_search(shared, k, _NEAR_WITHOUT_A_START * goal):
         return False
-    *_, (stage, signals) = simulate(graph, witness[:, None])
+    if piece.memory is not None or piece.bounds.max() > _NEAR_WITHOUT_A_START * goal:
+        return True
+    graph = shared.graph.first(k + 1)
+    *_, (stage, signals) = simulate(graph, request.witness[:, None])
     entries = stage.residual(signals)[np.unique(_entries(graph, piece.objectives))]
-    return bool(_GAIN_FOR_A_GROUP * np.linalg.norm(entries) > piece.bounds.max())
-
-
-def _parts(graph: Graph, piece: Piece) -> list[Piece]:
-    """Part a group into smaller ones, which keep both signs of an entry, or into single ones."""
-    entries, places = np.unique(_entries(graph, piece.objectives), return_inverse=True)
-    groups = -(-len(entries) // _ENTRIES_IN_A_GROUP)
-    labels = places * groups // len(entries) if groups > 1 else np.arange(len(places))
-    return [replace(piece.only(labels == each), stalls=0) for each in np.unique(labels)]
+    return bool(_GAIN_FOR_A_GROUP * np.linalg.norm(entries) <= piece.bounds.max())
 
 
 def _singles(piece: Piece) -> list[Piece]:
     return [replace(piece.only(np.array([i])), stalls=0) for i in range(len(piece.objectives))]
 
 
-def _suits_plain_search(shared: Shared, k: int, goal: float) -> bool:
-    """Say whether the ranges are near the truth, and a factorisation would cost much."""
+def _by_the_ellipsoid(
+    group: Piece, before: Array, ellipsoid: tuple[Array, Array]
+) -> tuple[Piece, list[Piece]]:
+    """Return a group with the ellipsoid's bounds, and the pieces that are to go on from it."""
+    bounds, factors = ellipsoid
+    group = replace(group, bounds=np.fmin(group.bounds, bounds))
+    if not np.isfinite(bounds).all():
+        is_patient = group.stalls < _VISITS_FOR_A_FIRST_PROOF
+        return group, [group] if is_patient else _singles(replace(group, memory=None))
+    if group.bounds.max() < _GAIN_TO_STAY_A_GROUP * before.max():
+        return group, [group]
+    return group, [
+        replace(single, memory=group.memory.for_a_row(factor, float(single.bounds[0])))
+        for single, factor in zip(_singles(group), factors, strict=True)
+    ]
+
+
+def _suits_plain_search(shared: Shared, k: int, most: float) -> bool:
+    """Say whether the ranges bound the residual by `most`, and a factorisation would cost much."""
     graph = shared.graph
     by_ranges = graph.norm_bound(shared.enclosure.residuals[k].magnitude)
     is_large = shared.undecided[k] > _CHEAP_TO_PRECONDITION and not graph.stages[k].projections
-    return bool(is_large and by_ranges < _NEAR_ENOUGH * goal)
+    return bool(is_large and by_ranges < most)
 
 
 def _halves(shared: Shared, piece: Piece, blame: Array) -> list[Piece]:

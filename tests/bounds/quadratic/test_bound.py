@@ -12,9 +12,10 @@ from pyomo_fov._bounds.quadratic import products as kinds
 from pyomo_fov._bounds.quadratic.builder import relax
 from pyomo_fov._bounds.quadratic.lagrangian import Lagrangian
 from pyomo_fov._bounds.quadratic.length import largest_length
+from pyomo_fov._bounds.quadratic.mixing import DualPoint
 from pyomo_fov._bounds.quadratic.plain import PlainSearch
 from pyomo_fov._bounds.quadratic.preconditioned import PreconditionedSearch
-from pyomo_fov._bounds.quadratic.relaxation import Objective
+from pyomo_fov._bounds.quadratic.relaxation import AffineRows, Objective
 from pyomo_fov._bounds.sweep import free_inputs, propagate_forms
 from pyomo_fov._core.deadline import NEVER
 from pyomo_fov._core.sets.domain import Domain
@@ -137,25 +138,87 @@ def test_the_forms_are_exact_and_every_constraint_holds_on_runs(case):
     assert (left * right).min() > -1e-12
 
 
-def test_any_multipliers_give_a_valid_bound(case):
-    """They are good ones, changed at random, since others seldom give a bound at all."""
-    products, _, _, residuals = case
-    objective = Objective.linear(products.relaxation.reading[:1])
-    search = PreconditionedSearch(products.relaxation, objective, np.abs(residuals).max(), None)
-    for _ in range(9):
-        search.advance(0.05 * search.scale)
-    keys, multipliers = search.start().constraints_for(products)
+def changed_multipliers(products, objective, scale):
+    """Yield good multipliers, changed at random, since others seldom give a bound at all."""
+    search = PreconditionedSearch(products.relaxation, objective, scale, None)
+    search.bound(0.0, np.inf, 4, NEVER)
+    start = search.start()
+    keys, multipliers = start.constraints_for(products, start.proved)
     in_range = products.within_ranges()
     keys = np.append(keys, in_range)
     rng = np.random.default_rng(0)
-    bounds = []
     for size in np.geomspace(1e-5, 10, 30):
-        factors = np.abs(residuals).max() * (1 + size * rng.normal(size=len(keys)))
-        changed = factors * np.append(multipliers, np.full(len(in_range), 100 * size))
-        first = Lagrangian.of(products, keys[::2], changed[::2], objective)
-        second = Lagrangian.of(products, keys[1::2], changed[1::2])
-        bounds.append(first.bound(second, products.relaxation.reach, 1e-6))
+        factors = 1 + size * rng.normal(size=len(keys))
+        yield keys, factors * np.append(multipliers, np.full(len(in_range), 100 * size * scale))
+
+
+def test_any_multipliers_give_a_valid_bound(case):
+    products, _, _, residuals = case
+    objective = Objective.linear(products.relaxation.reading[:1])
+    bounds = []
+    for keys, multipliers in changed_multipliers(products, objective, np.abs(residuals).max()):
+        first = Lagrangian.of(products, keys[::2], multipliers[::2], objective)
+        second = Lagrangian.of(products, keys[1::2], multipliers[1::2])
+        bounds.append(first.plus(second).bound(products.relaxation.reach, 1e-6))
     assert residuals[0].max() <= min(bounds) < np.inf
+
+
+def test_the_ellipsoid_of_any_multipliers_holds_every_run(case):
+    """It bounds every entry and its negative, as the factor on the multipliers does for one."""
+    products, _, _, residuals = case
+    reading, reach = products.relaxation.reading, products.relaxation.reach
+    rows = AffineRows(np.vstack([reading.terms, -reading.terms]), np.tile(reading.radius, 2))
+    reached = np.vstack([residuals, -residuals]).max(axis=1)
+    found = 0
+    for keys, multipliers in changed_multipliers(
+        products, Objective.squares(reading), reached.max() ** 2
+    ):
+        bounds, factors = Lagrangian.of(products, keys, multipliers).bounds_of(rows, reach)
+        assert (reached <= bounds).all()
+        if np.isfinite(bounds).all():
+            found += 1
+            j = np.array([factors.argmax()])
+            one = Lagrangian.of(products, keys, factors[j] * multipliers, Objective.linear(rows[j]))
+            assert one.bound(reach, 1e-6 * bounds[j]) == pytest.approx(bounds[j[0]], rel=1e-2)
+    assert found
+
+
+def test_an_ellipsoid_has_its_closed_form():
+    """The disc `a² + (b - 1)² <= 4` takes `3a + 4b + 1` to 15, and `-b` to 1."""
+    disc = Lagrangian(np.array([[3.0, 0, 1], [0, -1, 0], [1, 0, -1]]), 0.0, 0.0)
+    rows = AffineRows(np.array([[1.0, 3, 4], [0, 0, -1], [7, 0, 0]]), np.zeros(3))
+    bounds, _ = disc.bounds_of(rows, np.array([1, np.inf, np.inf]))
+    assert (bounds >= [15, 1, 7]).all()
+    np.testing.assert_allclose(bounds, [15, 1, 7], rtol=1e-3)
+
+
+def test_an_earlier_proof_mends_one_that_is_not_concave():
+    """For `a + λ (1 - a²)` the bound is `λ + 1 / (4λ)`, which is least at a half."""
+
+    def proof(multiplier):
+        lagrangian = Lagrangian(np.array([[multiplier, 0.5], [0.5, -multiplier]]), 0.0, 0.0)
+        return DualPoint(
+            np.array([0]), np.array([multiplier]), lagrangian, lagrangian.bound(reach, 0)
+        )
+
+    reach = np.array([1, np.inf])
+    assert proof(0.0).bound == np.inf
+    mended = proof(4.0).improved_by(proof(0.0), reach, 0.0)
+    assert 1 <= mended.bound < 1 + 1e-9
+    assert mended.multipliers == [0.5]
+    assert mended.improved_by(proof(9.0), reach, 0.0) is mended
+
+
+def test_a_group_converges_although_the_ranges_have_blown_up():
+    graph = long_steps(7, 4, 7)
+    corners = np.array(list(itertools.product([-1.0, 1.0], repeat=7))).T
+    reached = last_residuals(graph, corners).max(axis=1)
+    reading = (relaxation := relaxed(graph, 1e12)).reading
+    search = PreconditionedSearch(relaxation, Objective.squares(reading), reached.max() ** 2, None)
+    search.bound(0.0, np.inf, 8, NEVER)
+    bounds, _ = search.bounds_of(reading)
+    assert (reached <= bounds).all()
+    assert bounds.max() < 2.5 * reached.max()
 
 
 @pytest.mark.parametrize("widening", [0.0, 1e12, np.inf])

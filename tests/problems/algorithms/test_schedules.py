@@ -107,6 +107,25 @@ def test_a_late_jump_is_not_hidden_by_a_theorem(algorithm, family, name):
     assert (worst <= [each.upper * (1 + 1e-9) for each in result]).all()
 
 
+def test_a_late_bound_follows_the_product_of_the_steps_factors():
+    """The residual of this one variable is `|x|` times the product of `|1 - t|` so far."""
+    sizes = np.resize([0.2, 1.6, 0.5, 2.1], 60)
+    problem = fov.gradient_descent(fov.qp([[1.0]], q_x=[[1.0]]), fov.Box([-1], [1]), step=sizes)
+    exact = np.cumprod(np.abs(1 - sizes))
+    bound = fov.later_bound(problem, fov.verify(problem, 2), 40, through=50)
+    assert exact[39:50].max() <= bound <= 10 * exact[39:50].max()
+
+
+def test_a_schedule_gets_an_iteration_limit_far_past_what_is_unrolled():
+    root, mixing = np.random.default_rng(0).normal(size=(2, 8, 8))
+    cost = root @ root.T / 16 + np.eye(8)
+    sizes = (1 + 0.5 / np.arange(1, 101)) / np.linalg.norm(cost, 2)
+    family = fov.qp(cost, q_x=mixing, z_min=0)
+    problem = fov.projected_gradient(family, fov.Box(-np.ones(8), 1), step=sizes)
+    answer = fov.smallest_iterations(problem, 1e-9, time_limit=3)
+    assert answer.at_least <= answer.iterations <= 1.5 * answer.at_least
+
+
 def test_the_identity_covers_entries_past_the_brackets():
     one, other = (fov.ista(LASSO, X, step=[*SIZES, last]) for last in (0.1, 0.2))
     assert fov.verify(one, 2).identity != fov.verify(other, 2).identity
