@@ -22,6 +22,7 @@ from pyomo_fov._search.ledger.table import Table
 from tests.soundness import oracle
 from tests.soundness.cases import make_case
 from tests.soundness.cells import ROUNDING
+from tests.soundness.combination_judge import judge_combinations
 from tests.soundness.descent_judge import judge_schedule
 from tests.soundness.distance_judge import DISTANCE_WAYS
 from tests.soundness.dual_judge import DUAL_WAYS
@@ -101,6 +102,8 @@ _URGED = {
     },
 }
 _WEIGHTS = {
+    "combinations": 8,
+    "schedule": 5,
     "focus": 140,
     "quadratic": 15,
     "quadratic pieces": 15,
@@ -144,7 +147,7 @@ for _solver in installed_solvers()[1:]:
 
 _BY_SEED = {"multipliers": judge_multipliers, "from_cvxpy": judge_cvxpy, "from_pyomo": judge_pyomo}
 _BY_SEED |= OSQP_WAYS | DUAL_WAYS | DISTANCE_WAYS | QUADRATIC_WAYS | LOOP_WAYS | PROJECTION_WAYS
-_BY_SEED["schedule"] = judge_schedule
+_BY_SEED |= {"schedule": judge_schedule, "combinations": judge_combinations}
 OTHER_WAYS = LONG_WAYS | QUESTION_WAYS | _BY_SEED  # each yields the faults that it finds
 
 
@@ -165,7 +168,7 @@ def judge_seed(ways, seed):
         for way in WAYS
         for _ in range(1 if way.startswith(_BY_SOLVER) else _WEIGHTS.get(way, 5))
     ]
-    urn += 2 * list(OTHER_WAYS)
+    urn += [way for way in OTHER_WAYS for _ in range(_WEIGHTS.get(way, 2))]
     ways = ways or [urn[np.random.default_rng([seed, 2]).integers(len(urn))]]
     cases = [_case_for(way, seed) for way in ways]
     return [(way, str(case), judge(case, way)) for way, case in zip(ways, cases, strict=True)]

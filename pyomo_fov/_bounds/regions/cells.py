@@ -46,6 +46,7 @@ class Cells:
     Attributes:
         peaks: Of each objective, for each stage so far.
         counts: Of the vertices after each stage so far.
+        trims: How many rows of the set cut the box.
         splits: How many times the box has been split to leave these cells.
         is_moved_on: Whether the latest stage's signals have given way to the next state.
     """
@@ -82,7 +83,10 @@ class Cells:
     def _trim_to_set(self) -> None:
         """Cut off what breaks a row of the set. A random slack keeps equal rows' cuts apart."""
         box = self._box
-        for row, limit in zip(*inequalities(self._graph.inputs), strict=True):
+        A, b = inequalities(self._graph.inputs)
+        cutting = A @ box.centre + np.abs(A) @ box.radius > b
+        self.trims = int(cutting.sum())
+        for row, limit in zip(A[cutting], b[cutting], strict=True):
             slack = ROW_TOLERANCE * (np.abs(row) @ box.magnitude + abs(limit)) + UNDERFLOW
             loosened = limit + slack * self._rng.uniform(1, 2)
             self._skeleton.trim(loosened - row @ self._points(slice(None)))

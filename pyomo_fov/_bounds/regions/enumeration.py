@@ -58,6 +58,7 @@ class Enumeration:
         points: Where the residuals are largest.
         forecast: How many vertices all stages take. Infinite if rounding or size cut it short.
         work: Vertices times stages, plus the like for making the vertices.
+        trims: How many rows of the set cut the box.
     """
 
     finished: Array
@@ -65,6 +66,7 @@ class Enumeration:
     points: list[Array] = field(default_factory=list)
     forecast: float = 0.0
     work: int = 0
+    trims: int = 0
 
     @property
     def bounds(self) -> Array:
@@ -107,6 +109,7 @@ def enumerate_regions(
             found.unfinished.append(Unfinished(box, -found.finished, 0))
             found.forecast = np.inf
             return found
+        found.trims = cells.trims
         if not cells.count:  # outside the set
             return found
         allowed = _moves_allowed(graph, rate_norm, stages.stop, targets)

@@ -14,6 +14,7 @@ from pyomo_fov._core.workers.jobs import Job, Slot, Task
 from pyomo_fov._core.workers.loop import run_job
 from pyomo_fov._core.workers.pool import Lost, Pool
 from pyomo_fov._core.workers.scheduler import Scheduler
+from pyomo_fov._graph.combinations import Combinations, combinations_of
 from pyomo_fov._search.branching import tuning
 from pyomo_fov._search.branching.method import BoundingMethod, Findings, Shared
 from pyomo_fov._search.branching.tree import Batch, FirstTree, Tree
@@ -31,7 +32,14 @@ class BranchAndBound(Job):
     def __init__(self, search: Verification, methods: tuple[BoundingMethod, ...]) -> None:
         self._search = search
         rate_norm = search.theory.rate_norm if search.theory else None
-        shared = Shared(search.graph, search.enclosure, search.settings, methods, rate_norm)
+        shared = Shared(
+            search.graph,
+            search.enclosure,
+            search.settings,
+            methods,
+            rate_norm,
+            _combinations(search),
+        )
         self._shared = shared
         usable = [each for each in methods if each.is_usable(shared) and each.has_a_tree]
         self._trees = [Tree(each, shared, search.table) for each in usable[1:]]
@@ -130,3 +138,15 @@ class BranchAndBound(Job):
     def _record(self) -> None:
         for tree in self._trees:
             tree.record()
+
+
+def _combinations(search: Verification) -> Combinations | None:
+    """They pay by way of regions."""
+    if not search.settings.uses("regions"):
+        return None
+    box = search.enclosure.inputs
+    with np.errstate(all="ignore"):
+        found = combinations_of(search.graph, box.centre, box.radius, tuning.FEW_INPUTS)
+    if found is not None:
+        search.statistics["combinations"] = len(found.basis)
+    return found

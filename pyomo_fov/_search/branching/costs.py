@@ -48,8 +48,8 @@ def dual_cost(graph: Graph, iterations: int) -> float:
     return 3 * iterations * _column_cost(graph)
 
 
-def enumeration_cost(graph: Graph, stages: int, work: int) -> float:
-    return 2 * stages * overhead(graph) + work * _column_cost(graph) / 2
+def enumeration_cost(graph: Graph, stages: int, work: int, trims: int = 0) -> float:
+    return 2 * stages * overhead(graph) + work * _column_cost(graph) / 2 + trims * _PER_LAYER
 
 
 def solver_work(undecided: int, nodes: int) -> int:

@@ -5,16 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from pyomo_fov._bounds.enclosure import Enclosure
+from pyomo_fov._bounds.enclosure import Enclosure, Interval
 from pyomo_fov._bounds.regions.deviation import RateNorm
 from pyomo_fov._bounds.sweep import free_inputs
 from pyomo_fov._core.arrays import Array, Indices, Mask
+from pyomo_fov._graph.combinations import Combinations
 from pyomo_fov._graph.graph import Graph
 from pyomo_fov._milp.solvers.choice import Tally
 from pyomo_fov._search.branching import tuning
@@ -33,6 +34,7 @@ class BoundingMethod(ABC):
         has_a_tree: If so, `roots` says how that starts.
         queues: The orders in which its tree's pieces are taken.
         start_up: The time that its tree must earn before the first task.
+        likes_few_inputs: If so, its tree covers the combinations of the inputs, where they are few.
         calls_a_solver: If so, a worker that dies on its task is put down to the solver.
     """
 
@@ -40,6 +42,7 @@ class BoundingMethod(ABC):
     has_a_tree = True
     queues: tuple[str, ...] = tuple(tuning.QUEUE_SHARES)
     start_up = 0.0
+    likes_few_inputs = False
     calls_a_solver = False
 
     @abstractmethod
@@ -84,6 +87,15 @@ class Shared:
     settings: Settings
     methods: tuple[BoundingMethod, ...]
     rate_norm: RateNorm | None = None
+    combinations: Combinations | None = None
+
+    @cached_property
+    def combined(self) -> Shared:
+        """The same runs, with the combinations as their inputs."""
+        assert self.combinations is not None
+        graph = self.combinations.graph
+        box = Interval(graph.inputs.lower, graph.inputs.upper)
+        return Shared(graph, replace(self.enclosure, inputs=box), self.settings, self.methods)
 
     @cached_property
     def free(self) -> Indices:

@@ -10,7 +10,9 @@ import numpy as np
 
 from pyomo_fov._core.arrays import TINY, Array
 from pyomo_fov._core.deadline import PATIENCE_SECONDS
+from pyomo_fov._core.sets.polyhedron import inequalities, meet_rows
 from pyomo_fov._core.workers.jobs import Account, Job, Slot, Task
+from pyomo_fov._graph.simulate import residual_norms
 from pyomo_fov._search.branching import tuning
 from pyomo_fov._search.branching.frontier import Frontier
 from pyomo_fov._search.branching.method import BoundingMethod, Findings, Request, Shared
@@ -37,7 +39,9 @@ class Tree(Job):
 
     def __init__(self, method: BoundingMethod, shared: Shared, table: Table) -> None:
         self.method = method
-        self._shared = shared
+        is_combined = method.likes_few_inputs and shared.combinations is not None
+        self._shared = shared.combined if is_combined else shared
+        self._bound = _bound_in_combinations if is_combined else _bound
         self._table = table
         self.account = Account(method.promise(shared), start_up=method.start_up)
         self.may_borrow = False
@@ -126,7 +130,7 @@ class Tree(Job):
         self._tasks += 1
         self.tasks_out += 1
         arguments = batch.method, self._request(batch.pieces[0], slot), batch.pieces
-        return Task(_bound, arguments, cost, subject=batch)
+        return Task(self._bound, arguments, cost, subject=batch)
 
     def _charge(self, batch: Batch, seconds: float) -> None:
         self._spent_in[batch.queue] += seconds / self._urgency(batch.queue, batch.pieces[0])
@@ -206,3 +210,19 @@ def _bound(
     shared: Shared, method: BoundingMethod, request: Request, pieces: list[Piece]
 ) -> Findings:
     return method.bound(shared, request, pieces)
+
+
+def _bound_in_combinations(
+    shared: Shared, method: BoundingMethod, request: Request, pieces: list[Piece]
+) -> Findings:
+    """To find a point for some combinations takes a solve, so only the best get one."""
+    assert shared.combinations is not None
+    findings = method.bound(shared.combined, request, pieces)
+    graph = shared.combined.graph
+    points = np.hstack([np.zeros((graph.inputs.size, 0)), *findings.points])
+    points = points[:, meet_rows(*inequalities(graph.inputs), points, tuning.NEARLY_INSIDE)]
+    if points.size:
+        with np.errstate(all="ignore"):
+            points = points[:, np.unique(residual_norms(graph, points).argmax(axis=1))]
+    findings.points = [shared.combinations.lifted(points)]
+    return findings

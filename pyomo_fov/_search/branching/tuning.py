@@ -65,6 +65,7 @@ OUT_OF_REACH = 3.0  # times the lower end; a rate seldom comes closer than that
 # ---- Linear bounds
 
 FEW_INPUTS = 4  # up to here a box has so few corners that one tree of boxes serves all objectives
+NEARLY_INSIDE = 1e-8  # a vertex of the set of combinations lies just outside it
 BAND_RATIO = 1.25  # of a band's last K to its first; early K close with far less work
 BAND_RATIO_FOR_REGIONS = 2.0  # one enumeration then serves all K of a band at once
 BATCH_PER_OVERHEAD = 12  # a batch grows until Python's own cost is this small a part of it
@@ -108,7 +109,8 @@ FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the 
 # ---- Quadratic constraints
 
 QUADRATIC_START_UP = 1.5  # loading the compiled search takes a second; most runs close sooner
-QUADRATIC_PROMISE_BESIDE_REGIONS = 0.15  # with few inputs those are exact, and most often win
+# By the number of free inputs. With so few, regions are exact, and most often win.
+QUADRATIC_PROMISE_BESIDE_REGIONS = {0: 0.15, 1: 0.15, 2: 0.15, 3: 0.15, 4: 0.6}
 QUADRATIC_TASK_COST = 0.15  # typical of one or two hundred clips
 QUADRATIC_ROUND_COST = 1.7e-6  # times the square of the number of clips
 LONGEST_QUADRATIC_TASK = 3.0  # a large search must show a gain before it is given more

@@ -19,6 +19,7 @@ from pyomo_fov._search.methods.splitting import split
 
 class ByLinearBounds(BoundingMethod):
     name = "split"
+    likes_few_inputs = True
 
     def is_usable(self, shared: Shared) -> bool:
         return shared.settings.uses("affine_forms") and not shared.graph.is_paired

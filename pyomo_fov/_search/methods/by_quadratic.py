@@ -53,8 +53,10 @@ class ByQuadraticConstraints(BoundingMethod):
         return shared.settings.uses("quadratic") and shared.settings.uses("affine_forms")
 
     def promise(self, shared: Shared) -> float:
-        has_regions = len(shared.free) <= tuning.FEW_INPUTS and shared.settings.uses("regions")
-        return tuning.QUADRATIC_PROMISE_BESIDE_REGIONS if has_regions else 1.0
+        if not shared.settings.uses("regions"):
+            return 1.0
+        inputs = len((shared.combined if shared.combinations else shared).free)
+        return tuning.QUADRATIC_PROMISE_BESIDE_REGIONS.get(inputs, 1.0)
 
     def roots(self, shared: Shared, objectives: Indices) -> list[Indices]:
         is_small = memo(shared, _clip_counts) <= tuning.MOST_CLIPS

@@ -74,7 +74,7 @@ class ByRegions(BoundingMethod):
             found = enumerate_regions(
                 graph, piece.box, wanted, most, deadline, shared.rate_norm, targets, most_work
             )
-        cost = enumeration_cost(graph, len(found.points), found.work)
+        cost = enumeration_cost(graph, len(found.points), found.work, found.trims)
         findings = Findings("regions", points=found.points, cost=cost)
         forecast = found.forecast if found.forecast < np.inf else tuning.UNKNOWN_VERTICES
         piece = replace(piece, handed_to=None, vertices=forecast, next_trial=np.inf)
