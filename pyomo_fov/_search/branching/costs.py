@@ -40,12 +40,12 @@ def _column_cost(graph: Graph) -> float:
 
 def sweep_cost(graph: Graph, columns: int, boxes: int) -> float:
     """For one stage."""
-    return (columns + 20) * boxes * _column_cost(graph)
+    return 0.6 * (columns + 20) * boxes * _column_cost(graph)
 
 
 def dual_cost(graph: Graph, iterations: int) -> float:
     """For one objective and one stage."""
-    return 3 * iterations * _column_cost(graph)
+    return 1.1 * iterations * _column_cost(graph)
 
 
 def enumeration_cost(graph: Graph, stages: int, work: int, trims: int = 0) -> float:

@@ -152,6 +152,7 @@ class Findings:
         cost: Modelled seconds. Decisions rest on these, not on the clock, so that runs repeat.
         thorough_paid: Whether the costlier variant helped; None if it was not tried.
         prepares: Whether it only gave its pieces a start, from which later tasks will gain.
+        is_wasted: Whether it has neither lowered a bound nor prepared for that.
         solver_failed: If so, the method gets no more tasks.
         tally: The LPs and MILPs that it took.
     """
@@ -164,6 +165,7 @@ class Findings:
     cost: float = 0.0
     thorough_paid: bool | None = None
     prepares: bool = False
+    is_wasted: bool = False
     warnings: list[str] = field(default_factory=list)
     solver_failed: bool = False
     tally: Tally = field(default_factory=Counter)

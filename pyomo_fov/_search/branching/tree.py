@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -33,6 +34,7 @@ class Tree(Job):
 
     Attributes:
         may_borrow: Whether it starts a task that costs more than the time it has earned.
+        is_stuck_at_last: Whether its latest task for the last K gained nothing.
     """
 
     _worth_of_narrowing = 1.0
@@ -45,6 +47,7 @@ class Tree(Job):
         self._table = table
         self.account = Account(method.promise(shared), start_up=method.start_up)
         self.may_borrow = False
+        self.is_stuck_at_last = False
         self.tasks_out = 0
         self._tasks = 0
         self._spent_in = dict.fromkeys(method.queues, 0.0)
@@ -73,6 +76,10 @@ class Tree(Job):
         self._charge(batch, outcome.cost - (task.cost or 0.0))
         task.cost = outcome.cost
         task.prepares = outcome.prepares
+        if outcome.is_wasted and batch.queue != "earliest":
+            self._spent_in[batch.queue] += tuning.FINE_FOR_WASTE * outcome.cost
+        if batch.queue == "last":
+            self.is_stuck_at_last = outcome.is_wasted
         self._has_failed |= outcome.solver_failed
         if outcome.thorough_paid is not None:
             change = outcome.thorough_paid - self._thorough_pays
@@ -194,13 +201,32 @@ class FirstTree(Tree):
         self.may_borrow = True
         self._rivals = [tree for tree in others if "last" in tree.method.queues]
 
+    def receive(self, task: Task, outcome: Findings) -> None:
+        """Its narrowing counts in full while halving is on its way to closing the last K."""
+        super().receive(task, outcome)
+        batch: Batch = task.subject
+        if batch.queue == "last" and batch.method is self.method and batch.pieces[0].depth:
+            before = self._last_excess(batch.pieces)
+            after = self._last_excess(outcome.pieces)
+            is_on_its_way = after < tuning.HALVINGS_IN_REACH * (before - after)
+            self._worth_of_narrowing = 1.0 if is_on_its_way else tuning.FIRST_TREE_NARROWING
+
+    def _last_excess(self, pieces: Sequence[Piece]) -> float:
+        """Return the logarithm of their highest bound at the last K, over its target."""
+        first = self._table.upper[:-1].size
+        target = self._table.targets[-1] + TINY
+        bounds = (piece.bounds[piece.objectives >= first].max(initial=target) for piece in pieces)
+        return math.log(float(max(bounds, default=target)) / target) if target > 0 else math.inf
+
     def next_task(self, slot: Slot) -> Task | None:
         """While pieces are scarce, queue no task, and leave some for the workers that are idle."""
         waiting = len(self.frontier)
         if slot.idle <= 0 and waiting < tuning.PLENTY_OF_PIECES:
             return None
         is_overtaken = any(
-            tree.is_wanted() and tree.account.share > tuning.LEADING_SHARE for tree in self._rivals
+            tree.is_wanted() and tree.account.share > tuning.LEADING_SHARE
+            for tree in self._rivals
+            if not tree.is_stuck_at_last
         )
         queues = ["earliest"] if is_overtaken else self.method.queues
         return self._take(slot, waiting / max(slot.idle, 1), queues)

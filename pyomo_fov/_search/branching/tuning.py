@@ -23,6 +23,7 @@ URGENCY_OF_FIRST = 8.0  # times the share of "earliest", while one of those is o
 URGENCY_OF_LAST = [(10.0, 8.0), (2.0, 4.0)]
 URGENCY_OF_UNTRIED = 4.0  # for a whole K with no useful bound; one task often gives it one
 URGENCY_OUT_OF_REACH = 0.5  # for a single objective whose bound is useless even after a visit
+FINE_FOR_WASTE = 4.0  # times the cost of a task that gained nothing, charged to its queue
 
 # ---- Sharing time between the methods' trees, as a multiple of the first tree's time
 
@@ -30,6 +31,7 @@ LEADING_SHARE = 2.0  # past it, the first tree leaves the narrowing of late K to
 WIDEST_THAT_COUNTS = 100.0  # times the target; a bound above it is as useless as none
 GAIN_FOR_CLOSING = 0.3  # the last few percent of a gap are the hardest to remove
 FIRST_TREE_NARROWING = 0.02  # it is wasted if another tree, which starts afresh, closes that K
+HALVINGS_IN_REACH = 12  # that is unlikely if so many more, at the latest gain, would close it
 THOROUGH_FROM = 0.3  # a thorough task costs double, so it must help in this share of the tasks
 THOROUGH_MEMORY = 0.3  # the weight of the latest task in that share
 TASKS_BETWEEN_TRIALS = 24  # trying it again while it does not pay then costs 4%
@@ -59,7 +61,7 @@ GENERATIONS = (200, 8000)  # fewer hardly climb; past the most, a fresh start ga
 # ---- Starting the rate from a shorter move meanwhile, once
 
 SHORTEN_AFTER = 3.0  # it takes a second or more, and most runs are over by then
-SHORTEN_AFTER_FOR_FEW_INPUTS = 20.0  # regions often close every K in that time
+SHORTEN_AFTER_FOR_FEW_INPUTS = 35.0  # regions often close every K in that time
 OUT_OF_REACH = 3.0  # times the lower end; a rate seldom comes closer than that
 
 # ---- Linear bounds
@@ -68,10 +70,10 @@ FEW_INPUTS = 4  # up to here a box has so few corners that one tree of boxes ser
 NEARLY_INSIDE = 1e-8  # a vertex of the set of combinations lies just outside it
 BAND_RATIO = 1.25  # of a band's last K to its first; early K close with far less work
 BAND_RATIO_FOR_REGIONS = 2.0  # one enumeration then serves all K of a band at once
-BATCH_PER_OVERHEAD = 12  # a batch grows until Python's own cost is this small a part of it
+BATCH_PER_OVERHEAD = 7  # a batch grows until Python's own cost is this small a part of it
 MOST_HALFSPACES = 2  # each costs a pass over all undecided units, and the deepest do most
 DUAL_ITERATIONS = 12  # further ones gain less than a halving does
-DUAL_PER_SWEEP = 6.0  # dual ascent that costs more than this many sweeps loses to halving
+DUAL_PER_SWEEP = 3.5  # dual ascent that costs more than this many sweeps loses to halving
 STALLING_PROGRESS = 0.1  # a round that removes less of the excess counts as a stall
 STALLS_BEFORE_ASCENT = 3  # halving has then shown that it will not do, whatever ascent costs
 NARROWEST = 1e-12  # of an input's size; below it rounding outweighs the width
@@ -100,7 +102,7 @@ VERTICES_OF_A_HALF = 0.55  # of those of the whole, as both halves keep those on
 UNKNOWN_VERTICES = 1_600_000  # stands in for a forecast, after rounding or size has ended a try
 HALVINGS_BETWEEN_TRIALS = 2  # after one, an enumeration seldom gets through a further iteration
 USEFUL_TAIL = 2.0  # times a piece's bound; a rate that starts later will then lower that
-ENUMERATION_COST = 1.5  # what is left then goes back as pieces, which other workers can share
+ENUMERATION_COST = 3.0  # what is left then goes back as pieces, which other workers can share
 NEARLY_CLOSED = 3.0  # times the goal; a few more sweeps will close that
 NEARLY_CLOSED_VERTICES = 10_000  # the enumeration that costs as much as those sweeps
 LOCAL_ITERATIONS = 8  # later, an entry that reads only a few of many inputs is too rare to look for
@@ -110,7 +112,7 @@ FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the 
 
 QUADRATIC_START_UP = 1.5  # loading the compiled search takes a second; most runs close sooner
 # By the number of free inputs. With so few, regions are exact, and most often win.
-QUADRATIC_PROMISE_BESIDE_REGIONS = {0: 0.15, 1: 0.15, 2: 0.15, 3: 0.15, 4: 0.6}
+QUADRATIC_PROMISE_BESIDE_REGIONS = {0: 0.04, 1: 0.04, 2: 0.04, 3: 0.04, 4: 0.6}
 QUADRATIC_TASK_COST = 0.15  # typical of one or two hundred clips
 QUADRATIC_ROUND_COST = 1.7e-6  # times the square of the number of clips
 LONGEST_QUADRATIC_TASK = 3.0  # a large search must show a gain before it is given more

@@ -108,13 +108,13 @@ class ByQuadraticConstraints(BoundingMethod):
         setting_up = 2 * (k + 1) * (overhead(graph) + sweep_cost(graph, relaxation.size, 1))
         cost = search.cost + (setting_up if piece.depth else _SHARED_SETTING_UP * setting_up)
         findings = Findings("quadratic", points=[points], cost=cost)
+        if not visited.bounds.max() < piece.bounds.max():
+            findings.prepares = is_group and 0 < search.estimate < len(piece.objectives) * known
+            findings.is_wasted = not findings.prepares
         if not (parts and visited.bounds.max() > goal and np.isfinite(search.estimate)):
             return findings.settle(visited)
         findings.pieces = parts
         findings.seeds = [(int(piece.objectives[0]), point) for point in points.T[::4]]
-        has_converged = 0 < search.estimate < len(piece.objectives) * known
-        has_gained = visited.bounds.max() < piece.bounds.max()
-        findings.prepares = is_group and has_converged and not has_gained
         return findings
 
 
