@@ -64,6 +64,15 @@ def for_one_entry(graph: Graph, entry: int) -> tuple[Graph, Mask]:
     return replace(graph, stages=tuple(stages)), found.inputs[:, 0]
 
 
+def feeding_back(stage: Stage, first_unit: int) -> Mask:
+    """Mark the signals of the units that the new state depends on. The rest only measure."""
+    used = np.count_nonzero(stage.state.dense(), axis=0) > 0
+    for layer in reversed(stage.layers):
+        used[: layer.argument.width] |= layer.argument.dense()[used[layer.outputs]].any(axis=0)
+    used[:first_unit] = False
+    return used
+
+
 def _read(affine: AffineMap, rows: Mask) -> Mask:
     """Return the signals that the chosen rows read, for each column of choices."""
     sizes = (abs(affine.matrix) + affine.error).T @ rows.astype(float)

@@ -35,6 +35,7 @@ from tests.soundness.osqp_judge import OSQP_WAYS
 from tests.soundness.projection_judge import PROJECTION_WAYS
 from tests.soundness.quadratic_judge import QUADRATIC_WAYS
 from tests.soundness.question_judge import QUESTION_WAYS
+from tests.soundness.twin_judge import judge_natural
 
 # All relative to the terms that a residual is summed from.
 _ORACLE_ERROR = 64 * ROUNDING
@@ -103,7 +104,8 @@ _URGED = {
 }
 _WEIGHTS = {
     "combinations": 8,
-    "schedule": 5,
+    "schedule": 4,
+    "natural residual": 4,
     "focus": 140,
     "quadratic": 15,
     "quadratic pieces": 15,
@@ -148,6 +150,7 @@ for _solver in installed_solvers()[1:]:
 _BY_SEED = {"multipliers": judge_multipliers, "from_cvxpy": judge_cvxpy, "from_pyomo": judge_pyomo}
 _BY_SEED |= OSQP_WAYS | DUAL_WAYS | DISTANCE_WAYS | QUADRATIC_WAYS | LOOP_WAYS | PROJECTION_WAYS
 _BY_SEED |= {"schedule": judge_schedule, "combinations": judge_combinations}
+_BY_SEED["natural residual"] = judge_natural
 OTHER_WAYS = LONG_WAYS | QUESTION_WAYS | _BY_SEED  # each yields the faults that it finds
 
 

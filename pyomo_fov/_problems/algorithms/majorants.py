@@ -1,6 +1,7 @@
 """A rate bounds only a residual that is linear in the move, which a violation or a 1-norm is not.
 
 So each carries a *majorant*: a part or a multiple of the KKT residual whose norm is never less.
+For a user's own residual, such as `min(z, gradient)`, one is derived from the recorded step.
 """
 
 from __future__ import annotations
@@ -13,11 +14,15 @@ import numpy as np
 from pyomo_fov._core.arrays import Indices
 from pyomo_fov._core.margins import RECORDED_PAD
 from pyomo_fov._graph.recording.problem import VerificationProblem, changed, parts_of
+from pyomo_fov._graph.recording.recording import Recording
 from pyomo_fov._graph.tracer.deviating import or_else
 from pyomo_fov._graph.tracer.operations import Vector, stack
+from pyomo_fov._graph.twins import MoveRows, move_rows
 from pyomo_fov._problems.algorithms.inputs import Family
 from pyomo_fov._problems.algorithms.measures import Residual
 from pyomo_fov._problems.qp import QP
+
+_MOST_SIGNALS = 1_000  # the search for twins takes their cube
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +49,48 @@ def majorised(
     return residual
 
 
-def majorant_of(problem: VerificationProblem) -> VerificationProblem | None:
+@dataclass(frozen=True, eq=False)
+class _OfTheMove:
+    """A residual whose bounds also cover the rest of its rows."""
+
+    rows: MoveRows
+
+    def __call__(self, new: Any, old: Any, x: Vector, k: int) -> Vector:
+        before = stack(*map(np.ravel, parts_of(old)))
+        entries = self.rows.matrix @ (stack(*map(np.ravel, parts_of(new))) - before)
+        return or_else(entries, lambda: entries + self.rows.rest @ stack(1.0, x, before))
+
+
+def majorant_of(
+    problem: VerificationProblem, recording: Recording | None = None
+) -> VerificationProblem | None:
     """Return the same runs, with a residual whose bounds hold for the problem's own too."""
-    if not isinstance(problem.residual, Majorised):
-        return None
-    majorant = problem.residual.majorant
-    norm = problem.residual.norm
-    return changed(
+    majorant: Residual | None
+    if isinstance(problem.residual, Majorised):
+        majorant = problem.residual.majorant
+        norm = problem.residual.norm
+    else:
+        majorant = _derived(problem, recording)
+        norm = problem.norm
+    return majorant and changed(
         problem, residual=majorant, norm=norm, rate=None, notes=(), drift=None, shift=None
     )
+
+
+def _derived(problem: VerificationProblem, recording: Recording | None) -> Residual | None:
+    """It pays by way of a rate, so the step must be the same for every `k`."""
+    is_own = problem._origin is None and problem.residual is not None
+    if not is_own or problem.rate is not None or problem.error is not None:
+        return None
+    recording = recording or Recording(problem, open_ended=True)
+    graph = recording.start_graph
+    is_small = max(recording.stage_size) <= _MOST_SIGNALS
+    if recording.steady_from != 0 or graph.is_paired or recording.measure or not is_small:
+        return None
+    with np.errstate(all="ignore"):
+        rows = move_rows(recording.stage(1), graph.state_signals)
+    is_finite = rows is not None and all(np.isfinite(part).all() for part in rows)
+    return _OfTheMove(rows) if rows is not None and is_finite else None
 
 
 def _times_root_of_size(kkt: Residual) -> Residual:

@@ -35,7 +35,7 @@ class RoundingLevel:
         self._advice = ""
         self._points = some_points(search.domain, np.random.default_rng(0))
         self._of_one_iteration = _one_iteration_level(search.recording, self._points, search.needed)
-        level = self._level(self._of_one_iteration, search.ledger.proved.claims)
+        level = self._level(self._of_one_iteration, self._claims)
         is_cold = search.recording.script(1).first_states is None
         if search.tolerance < level and is_cold:
             self._advice = self._better_setting(level, deadline)
@@ -44,7 +44,7 @@ class RoundingLevel:
     def value(self) -> float | None:
         """The least tolerance that can be proved, if that is why nothing is."""
         search = self._search
-        level = self._level(self._of_one_iteration, search.ledger.proved.claims)
+        level = self._level(self._of_one_iteration, self._claims)
         return level if search.tolerance < level and search.proved == math.inf else None
 
     @property
@@ -77,7 +77,14 @@ class RoundingLevel:
     @property
     def _by_rate(self) -> float:
         """The bound that the claims come down to in the end."""
-        return lowest_level(self._search.ledger.proved.claims)
+        return lowest_level(self._claims)
+
+    @property
+    def _claims(self) -> list[Claim]:
+        """Rounding is not what keeps up the tails of a residual that is not linear in the move."""
+        theory = self._search.theory
+        is_curved = theory is not None and theory.decays and not theory.rates
+        return [] if is_curved else self._search.ledger.proved.claims
 
     @staticmethod
     def _level(of_one_iteration: float, claims: list[Claim]) -> float:

@@ -13,11 +13,11 @@ import numpy as np
 
 from pyomo_fov._core.algebra.fit import BoxNorm, Fit, Source, length, row_lengths
 from pyomo_fov._core.algebra.products import accurate_product
-from pyomo_fov._core.arrays import Array, Mask
+from pyomo_fov._core.arrays import Array
 from pyomo_fov._core.margins import PAD, rounding_error, sum_error
 from pyomo_fov._graph.affine_map import AffineMap
+from pyomo_fov._graph.dependence import feeding_back
 from pyomo_fov._graph.error_directions import Rounding
-from pyomo_fov._graph.graph import Stage
 from pyomo_fov._graph.piecewise import Piecewise
 from pyomo_fov._graph.simulate import simulate, stage_rounding
 from pyomo_fov._rates.norms.feedback import Feedback
@@ -54,7 +54,7 @@ class Loop:
         stage = steady.stage
         self._states = graph.state_signals
         self.head = graph.state_signals.start  # the number of signals for 1 and `x`
-        self._units = _feeding_back(stage, self._states.stop)
+        self._units = feeding_back(stage, self._states.stop)
         self.layers: list[tuple[slice, Piecewise]] = []
         self._chosen = [self._units[layer.outputs] for layer in stage.layers]
         done = 0
@@ -311,12 +311,3 @@ class Loop:
 def at_size(noise: Array, size: Array | float) -> Array:
     """Evaluate noise of the form `(a, b)`, for a state of this size."""
     return noise[..., 0] + noise[..., 1] * size
-
-
-def _feeding_back(stage: Stage, first_unit: int) -> Mask:
-    """Mark the signals of the units that the new state depends on. The rest only measure."""
-    used = np.count_nonzero(stage.state.dense(), axis=0) > 0
-    for layer in reversed(stage.layers):
-        used[: layer.argument.width] |= layer.argument.dense()[used[layer.outputs]].any(axis=0)
-    used[:first_unit] = False
-    return used

@@ -57,11 +57,10 @@ def _bound_on_the_whole_set(search: Verification) -> None:
 
 def _bound_by_majorant(search: Verification) -> None:
     """Where the measure is not linear in the move, let the rates work on a residual that is."""
-    majorant = majorant_of(search.problem)
-    is_wanted = (
-        search.improves_tails and search.iterations >= _WORTH_A_MAJORANT and search.last_is_open
-    )
-    if majorant is None or not (is_wanted and search.settings.uses("theory")):
+    is_late = search.improves_tails and search.iterations >= _WORTH_A_MAJORANT
+    is_wanted = is_late and search.last_is_open and search.settings.uses("theory")
+    majorant = majorant_of(search.problem, search.recording) if is_wanted else None
+    if majorant is None:
         return
 
     def targets(lower: Array) -> Array:
