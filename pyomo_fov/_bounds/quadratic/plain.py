@@ -74,8 +74,8 @@ class PlainSearch(MultiplierSearch):
     @property
     def cost(self) -> float:
         squared = self._relaxation.size**2
-        evaluation = 4e-5 + 6e-10 * squared + 1.6e-8 * len(self._keys)
-        return self._evaluations * evaluation + self._passes * (2e-3 + 4e-8 * squared)
+        evaluation = 3e-5 + 4.5e-10 * squared + 1.2e-8 * len(self._keys)
+        return self._evaluations * evaluation + self._passes * (1.5e-3 + 3e-8 * squared)
 
     def bound(self, goal: float, known: float, rounds: int, deadline: Deadline) -> SearchOutcome:
         for _ in range(_ADVANCES):

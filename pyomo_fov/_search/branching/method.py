@@ -34,6 +34,7 @@ class BoundingMethod(ABC):
         has_a_tree: If so, `roots` says how that starts.
         queues: The orders in which its tree's pieces are taken.
         start_up: The time that its tree must earn before the first task.
+        benefit_of_the_doubt: The `prior` of its tree's account.
         likes_few_inputs: If so, its tree covers the combinations of the inputs, where they are few.
         calls_a_solver: If so, a worker that dies on its task is put down to the solver.
     """
@@ -42,6 +43,7 @@ class BoundingMethod(ABC):
     has_a_tree = True
     queues: tuple[str, ...] = tuple(tuning.QUEUE_SHARES)
     start_up = 0.0
+    benefit_of_the_doubt = 0.0
     likes_few_inputs = False
     calls_a_solver = False
 

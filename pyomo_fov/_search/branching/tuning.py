@@ -111,6 +111,7 @@ FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the 
 # ---- Quadratic constraints
 
 QUADRATIC_START_UP = 1.5  # loading the compiled search takes a second; most runs close sooner
+QUADRATIC_BENEFIT_OF_THE_DOUBT = 0.5  # seconds; else one idle task would stop it for a minute
 # By the number of free inputs. With so few, regions are exact, and most often win.
 QUADRATIC_PROMISE_BESIDE_REGIONS = {0: 0.04, 1: 0.04, 2: 0.04, 3: 0.04, 4: 0.6}
 QUADRATIC_TASK_COST = 0.15  # typical of one or two hundred clips

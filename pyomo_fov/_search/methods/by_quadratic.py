@@ -48,6 +48,7 @@ _LEAST_PAIRED_SCALE = 1e-4  # of a product's size on samples
 class ByQuadraticConstraints(BoundingMethod):
     name = "relax"
     start_up = tuning.QUADRATIC_START_UP
+    benefit_of_the_doubt = tuning.QUADRATIC_BENEFIT_OF_THE_DOUBT
 
     def is_usable(self, shared: Shared) -> bool:
         return shared.settings.uses("quadratic") and shared.settings.uses("affine_forms")
