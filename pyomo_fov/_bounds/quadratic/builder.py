@@ -32,6 +32,7 @@ from pyomo_fov._graph.simulate import simulate
 _GROWTH = 8
 _SAMPLES = 64
 _ALL_ROUNDING = 16  # times a form's radius
+_MOST_ROUNDING = 1e-6  # of the largest signal; a wider radius is a device's error
 
 
 def relax(
@@ -137,7 +138,9 @@ class _Builder:
         clips = clips_of(layer)
         is_undecided, values = undecided(layer, ranges)
         # A symbol that is all rounding would throw the search off, so its unit gets a line.
-        is_a_point = ranges.radius <= _ALL_ROUNDING * (y.radius + UNDERFLOW)
+        largest = layer.argument.absolute(np.full(len(self._sizes), self._sizes.max()))
+        rounding = np.minimum(y.radius, _MOST_ROUNDING * largest)
+        is_a_point = ranges.radius <= _ALL_ROUNDING * (rounding + UNDERFLOW)
         at = np.flatnonzero(is_undecided & (needed & ~is_a_point)[clips.units])
         units = clips.units[at]
         weights = clips.weights[at]

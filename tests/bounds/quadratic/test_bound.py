@@ -57,6 +57,18 @@ def test_the_bound_lies_above_a_grid(algorithm, seed):
     )
 
 
+def test_a_unit_that_an_error_moves_across_its_kink_is_not_taken_for_a_point():
+    """Errors of `e` keep `z` within `[-e, 2e]`, and can make a move of `2e`."""
+    error = 1e-3
+    step = lambda z, x, k: fov.relu(z / 2 + x)  # noqa: E731
+    graph = trace(fov.VerificationProblem(step, fov.Box([0], [0]), np.zeros(1), error=error), 8)
+    reading = graph.stages[-1].residual
+    enclosure = enclosure_of(graph)
+    relaxation = relax(graph, enclosure.inputs, free_inputs(enclosure), enclosure.units, reading)
+    assert len(relaxation.clips.values) == 7
+    assert 2 * error <= relaxation.reading.sizes[0] <= 4 * error
+
+
 def relaxed(graph, widening=0.0):
     """Relax the last residual, with ranges for the units that are wider by so much."""
     enclosure = enclosure_of(graph)
