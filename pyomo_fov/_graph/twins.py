@@ -22,6 +22,7 @@ from pyomo_fov._graph.piecewise import Piecewise
 
 _NEGLIGIBLE = 1e-9  # a misfit, relative to the entry's own terms
 _RIDGE = 1e-12
+_NEARLY_BEST = 1e-8  # a squared misfit, which is found by a difference, and so only roughly
 
 
 class MoveRows(NamedTuple):
@@ -71,7 +72,10 @@ class _Twins:
         signals = np.eye(stage.width)
         self._bases = np.stack([self._arguments, signals, signals[[0] * stage.width]], axis=1)
         self._bases = self._bases[self._candidates]  # each twin's argument and output, and 1
-        self._at_rest = self._without_move(self._bases)
+        flat = self._without_move(self._bases.reshape(-1, stage.width))
+        self._at_rest = flat.reshape(self._bases.shape)
+        grams = self._at_rest @ self._at_rest.swapaxes(1, 2)
+        self._grams = grams * (1 + _RIDGE * np.eye(3)) + TINY * np.eye(3)
 
     def rows_for(self, entry: int, read: Mask) -> MoveRows | None:
         """Return its rows, with a `rest` that has a column for every signal."""
@@ -113,11 +117,13 @@ class _Twins:
     def _nearest_twin(self, parts: Array) -> tuple[int, Array]:
         """Return a candidate, and both parts' factors on its argument, its output and 1."""
         wanted = self._without_move(parts)
-        grams = self._at_rest @ self._at_rest.swapaxes(1, 2)
-        grams = grams * (1 + _RIDGE * np.eye(3)) + TINY * np.eye(3)
-        factors = np.linalg.solve(grams, self._at_rest @ wanted.T).swapaxes(1, 2)
-        misfits = np.abs(factors @ self._at_rest - wanted).max(axis=2)
-        best = int((misfits / (np.abs(wanted).max(axis=1) + TINY)).sum(axis=1).argmin())
+        unit = wanted / (np.abs(wanted).max(axis=1, keepdims=True) + TINY)
+        products = self._at_rest @ unit.T
+        factors = np.linalg.solve(self._grams, products)
+        fits = (factors * products).sum(axis=(1, 2))
+        near = np.flatnonzero(~(fits < (1 - _NEARLY_BEST) * fits.max()))
+        misfits = np.abs(factors[near].swapaxes(1, 2) @ self._at_rest[near] - unit).max(axis=2)
+        best = int(near[misfits.sum(axis=1).argmin()])
         lengths = np.abs(self._at_rest[best]).max(axis=1) + TINY
         return best, np.linalg.lstsq(self._at_rest[best].T / lengths, wanted.T)[0].T / lengths
 

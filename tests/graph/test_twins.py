@@ -7,6 +7,7 @@ import pytest
 
 import pyomo_fov as fov
 from pyomo_fov._graph import twins
+from pyomo_fov._problems.algorithms import majorants
 from tests.soundness.twin_judge import KINDS, judge_natural, natural_problem, rows_of
 
 A = np.random.default_rng(1).normal(size=(9, 5))
@@ -70,3 +71,22 @@ def test_no_run_is_above_a_bound(seed):
 def test_the_judge_notices_an_entry_that_is_not_zero_at_rest(monkeypatch):
     monkeypatch.setattr(twins, "_at_rest", lambda *_: (0.0, 0.0))
     assert any(list(judge_natural(seed)) for seed in range(40))
+
+
+def test_a_small_problem_is_unrolled_before_the_linear_residual_takes_the_time():
+    """The residual is `0.2^K x`, and the step has no rate, as its fixed points fill a line."""
+    problem = fov.VerificationProblem(
+        lambda z, x, k: np.maximum(z - 0.4 * (z.sum() - x[0]), 0),
+        fov.Box([-1, -1], [1, 1]),
+        np.zeros(2),
+        lambda new, old, x, k: np.minimum(new, new.sum() - x[0]),
+    )
+    assert fov.smallest_iterations(problem, 1e-6, time_limit=2.5).iterations == 9
+
+
+def test_the_rows_are_derived_once_and_are_not_called_a_kkt_residual(monkeypatch):
+    calls = []
+    monkeypatch.setattr(majorants, "move_rows", lambda *a: calls.append(a) or twins.move_rows(*a))
+    answer = fov.smallest_iterations(NATURAL, 1e-18, time_limit=1)
+    assert sum(bool(twins.move_rows(*each)) for each in calls) == 1
+    assert "Rounding can keep the linear residual too large" in str(answer)

@@ -37,6 +37,6 @@ def search_for(
         return OptimalitySearch(*arguments)
     if problem.drift is not None:
         return WarmSearch(*arguments)
-    if majorant_of(problem) is not None:
-        return MajorisedSearch(*arguments)
+    if (majorant := majorant_of(problem)) is not None:
+        return MajorisedSearch(*arguments, majorant=majorant)
     return ResidualSearch(*arguments)

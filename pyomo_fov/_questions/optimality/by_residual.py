@@ -131,16 +131,16 @@ class InnerSearch(ResidualSearch):
         gap = max(context.gap, _GAP)
         self.ledger.absorb(context.verify(self.problem, count, 1.0, goal, gap=gap))
 
-    def obstacles(self) -> list[str]:
+    def obstacles(self, kind: str = "KKT") -> list[str]:
         remarks = []
         if self.needed > 1:
             remarks.append(
-                "The proof goes through a KKT residual that is small enough to imply the "
+                f"The proof goes through a {kind} residual that is small enough to imply the "
                 f"tolerance, and that takes at least {self.needed:,} iterations."
             )
         if self.is_unprovable and not self.is_futile:
             cause = "Rounding" if self.recording.error is None else "The errors"
-            return [f"{cause} can keep the KKT residual too large to imply the tolerance."]
+            return [f"{cause} can keep the {kind} residual too large to imply the tolerance."]
         if self.proved > 2 * self.needed:
             remarks += self.why_no_better()
         return remarks

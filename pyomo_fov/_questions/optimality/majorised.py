@@ -3,36 +3,39 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._core.workers.loop import run_job
 from pyomo_fov._core.workers.turns import Turns
-from pyomo_fov._problems.algorithms.majorants import majorant_of
+from pyomo_fov._graph.recording.problem import VerificationProblem
 from pyomo_fov._questions.limit.search import SECONDS_TO_OPEN, LimitSearch
 from pyomo_fov._questions.limit.unrolling import Unrolling
 from pyomo_fov._questions.optimality.by_residual import InnerSearch
 
 _WORTH_REMARKS = 5  # times the needed K
+_SOON_UNROLLED = 64  # the needed K times the free inputs; one turn then tends to settle it
 
 
 class MajorisedSearch(LimitSearch):
     """Runs and unrolled brackets are of the measure itself. The rates come from its majorant."""
 
+    def __init__(self, *arguments: Any, majorant: VerificationProblem) -> None:
+        super().__init__(*arguments)
+        self._majorant = majorant
+
     @cached_property
     def _inner(self) -> InnerSearch:
-        majorant = majorant_of(self.problem)
-        assert majorant is not None
-        return InnerSearch(self.context, self.pool, majorant, self.tolerance, self.given)
+        return InnerSearch(self.context, self.pool, self._majorant, self.tolerance, self.given)
 
     @cached_property
     def _unrolling(self) -> Unrolling:
         return Unrolling(self, is_last_resort=False)
 
     def provers(self) -> list[Turns]:
-        return [
-            Turns(self._wants_inner, self._improve, self.bracket, lambda: True),
-            self._unrolling,
-        ]
+        inner = Turns(self._wants_inner, self._improve, self.bracket, lambda: True)
+        is_short = self.needed * self.domain.free_count <= _SOON_UNROLLED
+        return [self._unrolling, inner] if is_short else [inner, self._unrolling]
 
     def first_proof(self, deadline: Deadline) -> float:
         self._inner.first_proof(deadline)
@@ -63,5 +66,5 @@ class MajorisedSearch(LimitSearch):
     def _remarks(self) -> list[str]:
         remarks = self.scale_remarks() + self._settling_remarks() + self._remarks_on_the_question()
         if self.proved > _WORTH_REMARKS * self.needed and self.needed <= self.last:
-            remarks += self._inner.obstacles()
+            remarks += self._inner.obstacles("KKT" if self.problem._origin else "linear")
         return remarks
