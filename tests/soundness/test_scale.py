@@ -42,6 +42,15 @@ def test_residuals_far_below_the_iterates(size):
     assert result[60].status == "below_floor"
 
 
+@pytest.mark.parametrize(("curvature", "unit"), [(1e60, 1e100), (1e-60, 1e-100)])
+def test_units_whose_squares_overflow_still_get_a_bound(curvature, unit):
+    """The residual halves in each iteration, from half of the largest linear cost."""
+    family = fov.qp([[curvature]], q_x=[[curvature]], z_min=0)
+    problem = fov.projected_gradient(family, fov.Box(-unit, unit), step=0.5 / curvature)
+    worst = fov.verify(problem, 20, without=["affine_forms", "milp", "obbt"])[20]
+    assert worst.upper >= curvature * unit / 2**20
+
+
 def test_the_status_says_when_precision_runs_out():
     (certificate,) = fov.verify(halving(1.0), 1, gap=1e-16)
     assert certificate.status == "precision_limit"

@@ -197,14 +197,16 @@ def _sizes(
     """Measure the outputs and the inputs against the units, and against each other."""
     output_size = _largest(outputs @ inverse_of_greatest @ outputs.T)
     input_size = _largest(inputs.T @ least @ inputs)
-    direct = _largest(outputs @ inputs @ (outputs @ inputs).T)
-    if not output_size * input_size:
+    direct = float(np.linalg.norm(np.nan_to_num(outputs @ inputs), 2))
+    if not 0 < output_size * input_size < np.inf:
         return direct**0.5, direct**0.5
     stretch = max(direct / (output_size * input_size), 1.0) ** 0.5
     return stretch * output_size, stretch * input_size
 
 
 def _largest(gram: Array) -> float:
+    if not np.isfinite(gram).all():
+        return np.inf
     return float(linalg.eigvalsh(gram).max(initial=0.0)) ** 0.5
 
 
