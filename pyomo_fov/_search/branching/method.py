@@ -71,6 +71,10 @@ class BoundingMethod(ABC):
         """Return a factor on its tree's share of the time, below 1 if the problem is unsuited."""
         return 1.0
 
+    def most_share(self, shared: Shared) -> float:
+        """Return a limit on that share, if its gains would be made anyway by the first tree."""
+        return np.inf
+
     def takes_singly(self, shared: Shared, piece: Piece) -> list[Mask]:
         """Pick groups of objectives that it should get on their own, from a piece to be split."""
         return []

@@ -46,7 +46,10 @@ class Tree(Job):
         self._bound = _bound_in_combinations if is_combined else _bound
         self._table = table
         self.account = Account(
-            method.promise(shared), start_up=method.start_up, prior=method.benefit_of_the_doubt
+            method.promise(shared),
+            most=method.most_share(shared),
+            start_up=method.start_up,
+            prior=method.benefit_of_the_doubt,
         )
         self.may_borrow = False
         self.is_stuck_at_last = False

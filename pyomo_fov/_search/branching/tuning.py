@@ -112,8 +112,8 @@ FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the 
 
 QUADRATIC_START_UP = 1.5  # loading the compiled search takes a second; most runs close sooner
 QUADRATIC_BENEFIT_OF_THE_DOUBT = 0.5  # seconds; else one idle task would stop it for a minute
-# By the number of free inputs. With so few, regions are exact, and most often win.
-QUADRATIC_PROMISE_BESIDE_REGIONS = {0: 0.04, 1: 0.04, 2: 0.04, 3: 0.04, 4: 0.6}
+# With fewer than `FEW_INPUTS`, and with so many. Regions are exact, and then most often win.
+QUADRATIC_SHARES_BESIDE_REGIONS = (0.05, 0.3)
 QUADRATIC_TASK_COST = 0.15  # typical of one or two hundred clips
 QUADRATIC_ROUND_COST = 1.7e-6  # times the square of the number of clips
 LONGEST_QUADRATIC_TASK = 3.0  # a large search must show a gain before it is given more

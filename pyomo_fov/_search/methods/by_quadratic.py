@@ -54,10 +54,14 @@ class ByQuadraticConstraints(BoundingMethod):
         return shared.settings.uses("quadratic") and shared.settings.uses("affine_forms")
 
     def promise(self, shared: Shared) -> float:
-        if not shared.settings.uses("regions"):
-            return 1.0
+        return min(self.most_share(shared), 1.0)
+
+    def most_share(self, shared: Shared) -> float:
         inputs = len((shared.combined if shared.combinations else shared).free)
-        return tuning.QUADRATIC_PROMISE_BESIDE_REGIONS.get(inputs, 1.0)
+        if inputs > tuning.FEW_INPUTS or not shared.settings.uses("regions"):
+            return np.inf
+        fewer, few = tuning.QUADRATIC_SHARES_BESIDE_REGIONS
+        return few if inputs == tuning.FEW_INPUTS else fewer
 
     def roots(self, shared: Shared, objectives: Indices) -> list[Indices]:
         is_small = memo(shared, _clip_counts) <= tuning.MOST_CLIPS
