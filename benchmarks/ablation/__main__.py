@@ -23,6 +23,7 @@ COUNTS = {
     "quadratic": ["pieces_to_relax"],
     "regions": ["pieces_to_enumerate"],
     "obbt milp": ["pieces_to_solve"],
+    "changes": ["pieces_to_solve"],
 }
 
 

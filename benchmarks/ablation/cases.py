@@ -89,7 +89,7 @@ CASES = {
     "ISTA 5x8, a box of starts": _case(lasso, fov.ista, 5, 8, 0, spread=0.5, iterations=15),
     "FISTA 30x3, gap 0.01%": _case(few_units, 30, 3, 0, iterations=6, gap=1e-4),
     "FISTA 12x3 on a polytope": _case(few_units, 12, 3, 1, rows=15, iterations=6, gap=0.01),
-    "FISTA 30x6, gap 0.01%": _case(few_units, 30, 6, 0, iterations=4, gap=1e-4),
+    "FISTA 30x3 with a row, gap 0.01%": _case(few_units, 30, 3, 0, rows=1, iterations=6, gap=1e-4),
     "PDHG flow": _case(flow, 1, iterations=70),
     "PDHG flow, momentum": _case(flow, 2, momentum=True, iterations=70),
     "PDHG flow, restarts": _case(flow, 0, 8, 5, restart=20, iterations=100),

@@ -60,7 +60,7 @@ def _only(*techniques, **options):
     return {"without": [name for name in TECHNIQUES if name not in techniques], **options}
 
 
-_BRANCHING = "affine_forms", "changes", "dual_ascent", "splitting", "focus"
+_BRANCHING = "affine_forms", "dual_ascent", "splitting", "focus"
 # Problems with an exact answer are so small that these would seldom be chosen on their merits.
 _TUNING = "pyomo_fov._search.branching.tuning"
 _AT_ONCE = {
@@ -118,17 +118,17 @@ WAYS = {
     "auto, no regions": {"without": ["regions"]},
     "tolerance": {},
     "affine forms": _only("affine_forms"),
-    "changes": _only("affine_forms", "changes"),
-    "dual ascent": _only("affine_forms", "changes", "dual_ascent"),
+    "obbt with changes": _only("affine_forms", "obbt", "changes"),
+    "dual ascent": _only("affine_forms", "dual_ascent"),
     "quadratic": _only("affine_forms", "quadratic"),
     "plain quadratic": _only("affine_forms", "quadratic", "splitting", time_limit=0.3),
     "quadratic on samples": _only("affine_forms", "quadratic"),
-    "splitting": _only("affine_forms", "changes", "splitting", time_limit=0.2),
+    "splitting": _only("affine_forms", "splitting", time_limit=0.2),
     "quadratic pieces": _only("affine_forms", "quadratic", "splitting", time_limit=0.3),
     "focus": _only(*_BRANCHING, time_limit=0.3),
     "annealing": _only(*_BRANCHING, "witness_search", time_limit=0.3),
     "2-norm": {"time_limit": 0.5},
-    "2-norm in pieces": _only("affine_forms", "changes", "splitting", "quadratic", time_limit=0.3),
+    "2-norm in pieces": _only("affine_forms", "splitting", "quadratic", time_limit=0.3),
     "regions": _only("affine_forms", "regions"),
     "regions in a norm": _only("affine_forms", "regions", "theory"),
     "regions in parts": _only("affine_forms", "regions", "theory", "splitting", time_limit=0.3),
@@ -203,7 +203,7 @@ def _needs_branching(case):
     """Say whether relaxations on the whole set leave the last K open, as far as floats can tell."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            last = fov.verify(case.problem, case.iterations, gap=1e-3, **_only(*_BRANCHING[:3]))
+            last = fov.verify(case.problem, case.iterations, gap=1e-3, **_only(*_BRANCHING[:2]))
     except Exception:
         return True  # so that the judge meets the error, and reports it with its case
     exact, upper = case.truth.norms[-1], last[case.iterations].upper

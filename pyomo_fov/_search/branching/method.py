@@ -34,7 +34,6 @@ class BoundingMethod(ABC):
         has_a_tree: If so, `roots` says how that starts.
         queues: The orders in which its tree's pieces are taken.
         start_up: The time that its tree must earn before the first task.
-        benefit_of_the_doubt: The `prior` of its tree's account.
         likes_few_inputs: If so, its tree covers the combinations of the inputs, where they are few.
         calls_a_solver: If so, a worker that dies on its task is put down to the solver.
     """
@@ -43,7 +42,6 @@ class BoundingMethod(ABC):
     has_a_tree = True
     queues: tuple[str, ...] = tuple(tuning.QUEUE_SHARES)
     start_up = 0.0
-    benefit_of_the_doubt = 0.0
     likes_few_inputs = False
     calls_a_solver = False
 
@@ -72,8 +70,12 @@ class BoundingMethod(ABC):
         return 1.0
 
     def most_share(self, shared: Shared) -> float:
-        """Return a limit on that share, if its gains would be made anyway by the first tree."""
+        """Return a limit on that share, if another tree must finish the work anyway."""
         return np.inf
+
+    def benefit_of_the_doubt(self, shared: Shared) -> float:
+        """Return the `prior` of its tree's account, so that one idle task does not stop it."""
+        return 0.0
 
     def takes_singly(self, shared: Shared, piece: Piece) -> list[Mask]:
         """Pick groups of objectives that it should get on their own, from a piece to be split."""
@@ -133,7 +135,6 @@ class Request:
         targets: For each K, the bound that is good enough.
         reached, witness: The worst residual seen at the task's earliest K, and where.
         noise: The share of an iterate that rounding may reach without harm.
-        thorough: Whether to use the method's costlier variant, if it has one.
         seconds: The time that is left.
     """
 
@@ -141,7 +142,6 @@ class Request:
     reached: float
     witness: Array
     noise: float
-    thorough: bool
     seconds: float
 
 
@@ -156,7 +156,6 @@ class Findings:
         points: Candidate witnesses, in batches of columns.
         seeds: Objectives with points from which to climb to a witness.
         cost: Modelled seconds. Decisions rest on these, not on the clock, so that runs repeat.
-        thorough_paid: Whether the costlier variant helped; None if it was not tried.
         prepares: Whether it only gave its pieces a start, from which later tasks will gain.
         is_wasted: Whether it has neither lowered a bound nor prepared for that.
         solver_failed: If so, the method gets no more tasks.
@@ -169,7 +168,6 @@ class Findings:
     points: list[Array] = field(default_factory=list)
     seeds: list[tuple[int, Array]] = field(default_factory=list)
     cost: float = 0.0
-    thorough_paid: bool | None = None
     prepares: bool = False
     is_wasted: bool = False
     warnings: list[str] = field(default_factory=list)

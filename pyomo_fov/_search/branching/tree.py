@@ -49,14 +49,13 @@ class Tree(Job):
             method.promise(shared),
             most=method.most_share(shared),
             start_up=method.start_up,
-            prior=method.benefit_of_the_doubt,
+            prior=method.benefit_of_the_doubt(shared),
         )
         self.may_borrow = False
         self.is_stuck_at_last = False
         self.tasks_out = 0
         self._tasks = 0
         self._spent_in = dict.fromkeys(method.queues, 0.0)
-        self._thorough_pays = 0.5
         self._has_failed = False
 
     @cached_property
@@ -86,9 +85,6 @@ class Tree(Job):
         if batch.queue == "last":
             self.is_stuck_at_last = outcome.is_wasted
         self._has_failed |= outcome.solver_failed
-        if outcome.thorough_paid is not None:
-            change = outcome.thorough_paid - self._thorough_pays
-            self._thorough_pays += tuning.THOROUGH_MEMORY * change
 
     def record(self) -> None:
         """Write its bounds to the table, and count as gain what they take off the excess."""
@@ -171,13 +167,11 @@ class Tree(Job):
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             # The narrowest gap that is asked for, as a share of the iterate.
             precision = FLOOR * np.nanmin((targets - table.lower) / table.floor, initial=1e7)
-        on_trial = self._tasks % tuning.TASKS_BETWEEN_TRIALS == 1
         return Request(
             targets=targets,
             reached=float(table.lower[k]),
             witness=table.witness(k),
             noise=max(1e-2 * precision, 1e-13),
-            thorough=on_trial or self._thorough_pays > tuning.THOROUGH_FROM,
             seconds=slot.deadline.unhurried(PATIENCE_SECONDS).remaining,
         )
 

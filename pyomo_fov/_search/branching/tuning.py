@@ -32,9 +32,6 @@ WIDEST_THAT_COUNTS = 100.0  # times the target; a bound above it is as useless a
 GAIN_FOR_CLOSING = 0.3  # the last few percent of a gap are the hardest to remove
 FIRST_TREE_NARROWING = 0.02  # it is wasted if another tree, which starts afresh, closes that K
 HALVINGS_IN_REACH = 12  # that is unlikely if so many more, at the latest gain, would close it
-THOROUGH_FROM = 0.3  # a thorough task costs double, so it must help in this share of the tasks
-THOROUGH_MEMORY = 0.3  # the weight of the latest task in that share
-TASKS_BETWEEN_TRIALS = 24  # trying it again while it does not pay then costs 4%
 
 # ---- Looking for better witnesses meanwhile. Each raises the targets, which closes pieces.
 
@@ -111,7 +108,7 @@ FEW_VERTICES = 500  # with so few undecided units, halving would not shrink the 
 # ---- Quadratic constraints
 
 QUADRATIC_START_UP = 1.5  # loading the compiled search takes a second; most runs close sooner
-QUADRATIC_BENEFIT_OF_THE_DOUBT = 0.5  # seconds; else one idle task would stop it for a minute
+QUADRATIC_BENEFIT_OF_THE_DOUBT = 0.5  # a few of its tasks
 # With fewer than `FEW_INPUTS`, and with so many. Regions are exact, and then most often win.
 QUADRATIC_SHARES_BESIDE_REGIONS = (0.05, 0.3)
 QUADRATIC_TASK_COST = 0.15  # typical of one or two hundred clips
@@ -124,6 +121,7 @@ NARROWEST_FOR_QUADRATIC = 1e-6  # of an input's range; linear bounds win on so s
 # ---- MILPs
 
 MILP_START_UP = 0.4  # loading Pyomo would double the time of a run that is shorter
+MILP_BENEFIT_OF_THE_DOUBT = 1.0  # a task or two, where the binaries are few
 UNDECIDED_FOR_EQUAL_SHARE = 80  # with more binaries, a MILP seldom leaves its root in time
 FIRST_NODES = 200  # enough for the small models on which a MILP wins
 NODE_GROWTH = 5  # a retry starts afresh, so the earlier tries must be cheap beside it

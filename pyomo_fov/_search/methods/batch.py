@@ -51,7 +51,6 @@ class _BatchBounds:
         self._graph = graph
         self._request = request
         self._findings = findings
-        self._changes = request.thorough and shared.settings.uses("changes")
         self._pieces = list(pieces)
         self._deadline = Deadline(request.seconds)
         self._boxes, self._cuts, self._empty = _shrunk_to_cuts(graph, pieces, self._free)
@@ -71,26 +70,18 @@ class _BatchBounds:
     def sweep(self) -> bool:
         """Bound every objective by affine forms. Say whether there was time for all."""
         graph = self._graph
-        request = self._request
         count = len(self._pieces)
-        effort = Effort(self._changes, request.noise)
+        effort = Effort(changes=False, noise=self._request.noise)
         sweep = Sweep(graph, self._whole, self._boxes, effort, self._cuts)
         order = np.argsort(self._stages, kind="stable")
         by_stage = np.split(order, np.cumsum(np.bincount(self._stages))[:-1])
-        unmet = 0
-        helped = 0
         for here, bounds in zip(by_stage, sweep, strict=False):
             if len(here):
-                excess = self._read(here, sweep)
-                unmet += int((excess[0] > 0).sum())
-                helped += int(((excess[0] > 0) & (excess[-1] < excess[0] / 2)).sum())
-            self._swept.append(replace(bounds, changes=[]))
-            work = sweep_cost(graph, sweep.symbols.room, count) + overhead(graph)
-            self._findings.cost += work * (1 + self._changes)
+                self._read(here, sweep)
+            self._swept.append(bounds)
+            self._findings.cost += sweep_cost(graph, sweep.symbols.room, count) + overhead(graph)
             if self._deadline.passed:
                 return False
-        if self._changes and unmet:
-            self._findings.thorough_paid = helped > 0.1 * unmet
         self._undecided = sweep.undecided
         self._linear.value[(self._empty | sweep.empty)[self._owners]] = -np.inf
         return True
@@ -148,30 +139,27 @@ class _BatchBounds:
         gains *= radius > tuning.NARROWEST * whole.magnitude
         return BoundedPiece(piece, self._free, goals, linear, gains, self._rounding[rows], progress)
 
-    def _read(self, here: Indices, sweep: Sweep) -> list[Array]:
-        """Bound one stage's objectives by each form of its residual. Return each excess."""
+    def _read(self, here: Indices, sweep: Sweep) -> None:
+        """Bound one stage's objectives by the forms of its residual."""
         graph = self._graph
         symbols = sweep.symbols
         boxes = self._owners[here]
         negative, entries = np.divmod(self._components[here], graph.residual_size)
         entries, rows = np.unique(entries, return_inverse=True)
-        excesses = []
-        for residual in sweep.residuals(None if graph.norm == 2 else entries):
-            read, weights = residual.above_length() if graph.norm == 2 else (residual, None)
-            forms = read.condensed(symbols.first_error).pick(rows, boxes)
-            terms = forms.terms[..., 0] * (1 - 2 * negative[:, None])
-            error = forms.radius[:, 0]
-            constant = terms[:, 0] + error + rounding_error(4) * (np.abs(terms[:, 0]) + error)
-            value = constant + self._cuts.of(boxes).maximum(terms[:, 1:])
-            explain = (value < self._linear.value[here]) & (value > self._goals[here])
-            self._linear.improve(here, LinearBounds(constant, terms[:, 1:], value))
-            blame = symbols.shares(read, rows[explain], boxes[explain], symbols.first_error)
-            self._rounding[here[explain]] = error[explain] - blame.sum(axis=1)
-            if weights is not None:
-                blame += _blame_for_squares(residual, weights, boxes[explain], symbols)
-            self._blame[here[explain]] = blame
-            excesses.append(value - self._goals[here])
-        return excesses
+        (residual,) = sweep.residuals(None if graph.norm == 2 else entries)
+        read, weights = residual.above_length() if graph.norm == 2 else (residual, None)
+        forms = read.condensed(symbols.first_error).pick(rows, boxes)
+        terms = forms.terms[..., 0] * (1 - 2 * negative[:, None])
+        error = forms.radius[:, 0]
+        constant = terms[:, 0] + error + rounding_error(4) * (np.abs(terms[:, 0]) + error)
+        value = constant + self._cuts.of(boxes).maximum(terms[:, 1:])
+        explain = (value < self._linear.value[here]) & (value > self._goals[here])
+        self._linear.improve(here, LinearBounds(constant, terms[:, 1:], value))
+        blame = symbols.shares(read, rows[explain], boxes[explain], symbols.first_error)
+        self._rounding[here[explain]] = error[explain] - blame.sum(axis=1)
+        if weights is not None:
+            blame += _blame_for_squares(residual, weights, boxes[explain], symbols)
+        self._blame[here[explain]] = blame
 
 
 def _shrunk_to_cuts(

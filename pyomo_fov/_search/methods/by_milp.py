@@ -38,6 +38,9 @@ class ByMilp(BoundingMethod):
     def promise(self, shared: Shared) -> float:
         return min(tuning.UNDECIDED_FOR_EQUAL_SHARE / (1.0 + shared.undecided[-1]), 1.0) ** 2
 
+    def benefit_of_the_doubt(self, shared: Shared) -> float:
+        return tuning.MILP_BENEFIT_OF_THE_DOUBT if self.promise(shared) == 1 else 0.0
+
     def expected_cost(self, shared: Shared, piece: Piece) -> float:
         k = int(piece.objectives[0]) // shared.graph.objective_count
         work = solver_work(shared.undecided[k], _nodes_for(piece))

@@ -39,6 +39,7 @@ _CHEAP_TO_PRECONDITION = 150  # undecided units
 _GAIN_FOR_A_GROUP = 1.5  # what its 2-norm must promise, since that can close none of them
 _GAIN_TO_STAY_A_GROUP = 0.85  # a task for all of them that gains less has done what it can
 _VISITS_FOR_A_FIRST_PROOF = 2  # the search converges better for a single entry
+_FINEST_GAP = 0.005  # a proof gives away this much, so only another method can close a finer one
 _KEPT_RELAXATIONS = 6
 _SHARED_SETTING_UP = 0.2  # of its cost, for the relaxation of the whole set
 _PARTING_COST = 0.005
@@ -48,7 +49,6 @@ _LEAST_PAIRED_SCALE = 1e-4  # of a product's size on samples
 class ByQuadraticConstraints(BoundingMethod):
     name = "relax"
     start_up = tuning.QUADRATIC_START_UP
-    benefit_of_the_doubt = tuning.QUADRATIC_BENEFIT_OF_THE_DOUBT
 
     def is_usable(self, shared: Shared) -> bool:
         return shared.settings.uses("quadratic") and shared.settings.uses("affine_forms")
@@ -59,9 +59,13 @@ class ByQuadraticConstraints(BoundingMethod):
     def most_share(self, shared: Shared) -> float:
         inputs = len((shared.combined if shared.combinations else shared).free)
         if inputs > tuning.FEW_INPUTS or not shared.settings.uses("regions"):
-            return np.inf
+            is_too_fine = shared.settings.tolerance is None and shared.settings.gap < _FINEST_GAP
+            return 1.0 if is_too_fine else np.inf
         fewer, few = tuning.QUADRATIC_SHARES_BESIDE_REGIONS
         return few if inputs == tuning.FEW_INPUTS else fewer
+
+    def benefit_of_the_doubt(self, shared: Shared) -> float:
+        return tuning.QUADRATIC_BENEFIT_OF_THE_DOUBT
 
     def roots(self, shared: Shared, objectives: Indices) -> list[Indices]:
         is_small = memo(shared, _clip_counts) <= tuning.MOST_CLIPS

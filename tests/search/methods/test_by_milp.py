@@ -22,7 +22,7 @@ def bounds_at_the_end(problem, iterations, target, reached=0.0, seconds=np.inf, 
     """Run one task from interval bounds. Return each signed entry's bound, and the findings."""
     graph, domain, enclosure = enclosed(problem, iterations, forms=False)
     shared = Shared(graph, enclosure, default_settings(**{"gap": 1e-3} | settings), ())
-    request = Request(np.full(iterations, target), reached, domain.centre, 0, False, seconds)
+    request = Request(np.full(iterations, target), reached, domain.centre, 0, seconds)
     objectives = np.arange(graph.objective_count) + (iterations - 1) * graph.objective_count
     piece = Piece(enclosure.inputs, objectives, np.full(len(objectives), np.inf))
     findings = ByMilp().bound(shared, request, [piece])
