@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_fov._core.arrays import Array
+from pyomo_fov._core.margins import PAD
 from pyomo_fov._graph.affine_map import AffineMap
 from pyomo_fov._graph.graph import Graph, Stage
 from pyomo_fov._graph.piecewise import along
@@ -46,6 +47,18 @@ def unit_arguments(graph: Graph, points: Array) -> Array:
         for layer in stage.layers
     ]
     return np.vstack([np.empty((0, points.shape[1])), *rows])
+
+
+def with_unit_sizes(stage: Stage, sizes: Array) -> Array:
+    """Fill in the units' rows, given columns of bounds on the sizes of the other signals.
+
+    The first column is the one that the signal 1 counts towards.
+    """
+    for layer in stage.layers:
+        argument = layer.argument.absolute(sizes) + layer.argument.noise(sizes)
+        sizes[layer.outputs] = PAD * layer.function.steepest[:, None] * argument
+        sizes[layer.outputs, 0] += PAD * np.abs(layer.function(np.zeros(layer.size)))
+    return sizes
 
 
 def stage_rounding(stage: Stage, signals: Array, roundings: float = 1.0) -> Array:

@@ -19,6 +19,7 @@ from pyomo_fov._core.margins import PAD, sum_error
 from pyomo_fov._graph.dependence import feeding_back
 from pyomo_fov._graph.graph import Stage
 from pyomo_fov._graph.piecewise import Piecewise
+from pyomo_fov._graph.simulate import with_unit_sizes
 
 _NEGLIGIBLE = 1e-9  # a misfit, relative to the entry's own terms
 _RIDGE = 1e-12
@@ -47,7 +48,7 @@ def move_rows(stage: Stage, states: slice) -> MoveRows | None:
             return None
         rows.append(found)
     matrix, rest = map(np.vstack, zip(*rows, strict=True))
-    return MoveRows(matrix, PAD * rest @ _sizes(stage, states.stop))
+    return MoveRows(matrix, PAD * rest @ with_unit_sizes(stage, np.eye(stage.width, states.stop)))
 
 
 class _Twins:
@@ -161,13 +162,3 @@ def _at_rest(twin: Piecewise, factors: Array, own: Piecewise, weight: float) -> 
         off = steepest * np.array([beyond + leaving * reach, leaving])
         found.append(np.abs(line) + off + sum_error(3, then=24) * sizes)
     return tuple(np.max(found, axis=0))
-
-
-def _sizes(stage: Stage, first_unit: int) -> Array:
-    """Bound the size of each signal by those of the signals before the units."""
-    sizes = np.eye(stage.width, first_unit)
-    for layer in stage.layers:
-        argument = layer.argument.absolute(sizes) + layer.argument.noise(sizes)
-        sizes[layer.outputs] = PAD * layer.function.steepest[:, None] * argument
-        sizes[layer.outputs, 0] += PAD * np.abs(layer.function(np.zeros(layer.size)))
-    return sizes

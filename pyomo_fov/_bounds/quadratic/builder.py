@@ -164,6 +164,7 @@ class _Builder:
         np.maximum.at(size, units, np.abs(symbols.centres) + symbols.scales)
         size = function.steepest * size + np.abs(function.offsets).max(axis=0)
         noise = rounding_error(8 * len(function.slopes)) * size
+        # The line meets the unit within its range, which is two radii wide; that is doubled.
         noise += np.where(is_a_point, 4 * PAD * function.steepest * ranges.radius, 0.0)
         self._radius[layer.outputs] = slope * y.radius + noise
         self._sizes[layer.outputs] = AffineRows(w, self._radius[layer.outputs]).sizes

@@ -19,7 +19,7 @@ from pyomo_fov._core.margins import PAD
 from pyomo_fov._graph.recording.measured import unmeasured
 from pyomo_fov._graph.recording.problem import VerificationProblem
 from pyomo_fov._graph.recording.recording import Recording
-from pyomo_fov._graph.simulate import stage_rounding
+from pyomo_fov._graph.simulate import stage_rounding, with_unit_sizes
 
 
 def bound_in_double(
@@ -84,12 +84,8 @@ def _errors(
     x = np.maximum(np.abs(_floats(exact.lower)), np.abs(_floats(exact.upper)))
     signals = np.zeros((stage.width, 1))
     signals[: 1 + len(x) + len(sizes), 0] = np.r_[1.0, x, sizes]
-    for layer in stage.layers:
-        argument = layer.argument.absolute(signals) + layer.argument.noise(signals)
-        at_zero = np.abs(layer.function(np.zeros((layer.size, 1))))
-        signals[layer.outputs] = PAD * (layer.function.steepest[:, None] * argument + at_zero)
     # Each of the two is within this of the stored matrices' result.
-    errors = 2 * PAD * stage_rounding(stage, signals)[:, 0]
+    errors = 2 * PAD * stage_rounding(stage, with_unit_sizes(stage, signals))[:, 0]
     return errors[: len(sizes)], float(errors[len(sizes) :].max())
 
 

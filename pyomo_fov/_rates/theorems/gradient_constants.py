@@ -24,7 +24,7 @@ from pyomo_fov._core.sets.domain import Domain
 from pyomo_fov._core.sets.polyhedron import Box
 from pyomo_fov._graph.recording.inexact import covered_through
 from pyomo_fov._graph.recording.recording import Recording
-from pyomo_fov._graph.simulate import stage_rounding
+from pyomo_fov._graph.simulate import stage_rounding, with_unit_sizes
 from pyomo_fov._problems.algorithms.inputs import Family
 from pyomo_fov._problems.algorithms.theorems import ProximalGradient
 from pyomo_fov._problems.constraint_forms import width_range
@@ -255,11 +255,7 @@ class Descent:
         sizes = np.zeros((stage.width, 2))
         sizes[: start_graph.x_signals.stop, 0] = np.append(1.0, self._x.magnitude)
         sizes[start_graph.state_signals, 1] = 1.0
-        for layer in stage.layers:
-            argument = layer.argument.absolute(sizes) + layer.argument.noise(sizes)
-            sizes[layer.outputs] = PAD * layer.function.steepest[:, None] * argument
-            sizes[layer.outputs, 0] += np.abs(layer.function(np.zeros(layer.size)))
-        return sizes
+        return with_unit_sizes(stage, sizes)
 
     @cached_property
     def _limits(self) -> Interval:
