@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pyomo_fov._bounds.regions.enumeration import MAX_FREE_INPUTS
 from pyomo_fov._core.arrays import Indices, Mask
 from pyomo_fov._search.branching import tuning
 from pyomo_fov._search.branching.costs import batch_overhead, overhead, sweep_cost
@@ -26,8 +25,8 @@ class ByLinearBounds(BoundingMethod):
 
     def roots(self, shared: Shared, objectives: Indices) -> list[Indices]:
         """Give each band of K its own pieces."""
-        is_small = len(shared.free) <= MAX_FREE_INPUTS
-        ratio = tuning.BAND_RATIO_FOR_REGIONS if is_small else tuning.BAND_RATIO
+        is_small = len(shared.free) <= tuning.INPUTS_FOR_WIDE_BANDS
+        ratio = tuning.WIDE_BAND_RATIO if is_small else tuning.BAND_RATIO
         stages = 1 + objectives // shared.graph.objective_count
         bands = np.floor(np.log(stages.max(initial=1) / stages) / np.log(ratio))
         return [objectives[bands == band] for band in np.unique(bands)]
