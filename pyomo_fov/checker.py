@@ -8,7 +8,7 @@ or that K warm iterations keep it met while x drifts, or that they bring a plant
 
 This file needs only the standard library. A number in a proof file stands for the double that is
 nearest to it, and all arithmetic is on integers and fractions, exact or rounded outwards. Nothing
-in the evidence is trusted. docs/proofs/checker.md has the format, and derives rules 1 to 8.
+in the evidence is trusted. docs/proofs/checker.md has the format, and derives rules 1 to 9.
 """
 
 from __future__ import annotations
@@ -37,6 +37,7 @@ BITS = 150
 ONE = 1 << BITS
 DUAL = "dual_fast_gradient"
 SETTINGS = {DUAL: "name step", "projected_gradient": "name step", "osqp": "name rho sigma alpha"}
+ROW_STATES = {DUAL: 3, "projected_gradient": 0, "osqp": 2}  # entries for each row, besides z
 
 Vector = list[Fraction]
 
@@ -110,6 +111,8 @@ class Matrix:
 
     def __matmul__(self, other: Matrix) -> Matrix:
         require(self.width == len(other.rows), "two matrices do not fit together")
+        if other.width == 1 < len(self.rows):  # a row is quicker than a column
+            return (other.T @ self.T).T
         rows = []
         for row in self.rows:
             used = [other.rows[j] for j, entry in enumerate(row) if entry]
@@ -294,7 +297,8 @@ class Problem:
             self.weights = [1 / step for step in self.weights]
         self.D = diagonal([root(weight) if weight else 1 for weight in self.weights])
         self.widths = [root(1 / weight) if weight else 1 for weight in self.weights]
-        self.A = self.D @ matrix(A, "A", m, n)
+        self.unscaled = matrix(A, "A", m, n)
+        self.A = self.D @ self.unscaled
         self.limits = {}
         for sign, name, limits in ((1, "u", u), (-1, "l", l)):
             for i, limit in enumerate(items(limits, name, m, m)):
@@ -322,6 +326,7 @@ class Problem:
         of_y = (signed @ self.A @ inverse.take(range(self.n))).T * -1
         self.z_x = of_x.take(range(self.n))
         self.z_y = of_y.take(range(self.n))
+        self.z_q = inverse.take(range(self.n)).columns(range(self.n)) * -1  # for a change in q
         others = range(self.n, system.width)
         self.y_x = of_x.take(others)
         self.y_gain = 1 + of_y.take(others).norm(1)
@@ -330,6 +335,10 @@ class Problem:
     def osqp_settings(self) -> tuple[Matrix, Fraction]:
         sigma, alpha = self.settings
         return diagonal(vector(sigma, "sigma", self.n, least=0)), number(alpha, "alpha", 0, 2)
+
+    def parts(self, state: Matrix) -> list[Matrix]:
+        ends = [0, *range(self.n, len(state.rows) + 1, self.m)]
+        return [state.take(range(*pair)) for pair in itertools.pairwise(ends)]
 
     def curvature(self, rows: Container[int]) -> Matrix:
         """Return the part of `H` that has one side of each of these rows."""
@@ -651,6 +660,106 @@ class Contraction:
             yield Bounds(rows, cost, max(pull, *gaps))
 
 
+# Single runs, which no iteration limit rests on
+
+
+def iteration(
+    problem: Problem, x: Matrix, clip: Callable[[Matrix], Matrix]
+) -> Callable[[Matrix, int], Matrix]:
+    """Return the map from a state and `k` to the next state, for rows that are not scaled."""
+    A = problem.unscaled
+    q = problem.q @ x
+    rho = diagonal(problem.weights)
+    step = diagonal([1 / weight if weight else 0 for weight in problem.weights])
+
+    def gradient(z: Matrix, _: int) -> Matrix:
+        return clip(z - step @ (problem.P @ z + q))
+
+    def osqp(state: Matrix, _: int) -> Matrix:
+        z, y, w = problem.parts(state)
+        t = inverse @ (sigma @ z - q + A.T @ (rho @ w - y))
+        v = A @ t * alpha + w * (1 - alpha) + step @ y
+        w = clip(v)
+        return blocks([t * alpha + z * (1 - alpha)], [rho @ (v - w)], [w])
+
+    def dual(state: Matrix, k: int) -> Matrix:
+        _, y, lead, mean = problem.parts(state)
+        w = y + (lead - y) * Fraction(1, k + 1)
+        v = A @ (free + pull @ w) + step @ lead * Fraction(1, k + 1)
+        lead = rho @ (v - clip(v)) * (k + 1)
+        mean += ((y - mean) * k + lead - mean) * Fraction(2, 2 + (k + 1) * (k + 2))
+        return blocks([free + pull @ mean], [y + (lead - y) * Fraction(2, k + 2)], [lead], [mean])
+
+    if problem.method == "osqp":
+        sigma, alpha = problem.osqp_settings()
+        inverse = (problem.P + sigma + A.T @ rho @ A).inverse("OSQP's matrix")
+        return osqp
+    free = problem.z_x @ x
+    pull = problem.z_q @ A.T
+    return dual if problem.method == DUAL else gradient
+
+
+class Witness:
+    """Rule 9: the run at one `x`. Its errors are the checker's own rounding."""
+
+    ERROR = 1e-24
+
+    def __init__(self, problem: Problem, qp: Any, x: Any, K: int) -> None:
+        at = vector(x, "witness.x", len(problem.lower))
+        self.problem = problem
+        self.x = Matrix.of([[1, *at]], 1 + len(at)).T
+        in_box = all(map(le, problem.lower + at, at + problem.upper))
+        in_rows = all(most <= 0 for most in (problem.set_rows @ self.x * -1).highest())
+        require(in_box and in_rows, "the witness is not inside the set")
+
+        def limit(end: Any) -> int:
+            return math.floor(ONE * sum(map(mul, map(Fraction, end), [1, *at])))
+
+        self.lower = [limit(end) if end else -math.inf for end in qp["l"]]
+        self.upper = [limit(end) if end else math.inf for end in qp["u"]]
+        iterate = iteration(problem, self.x, self.clip)
+        self.state = Matrix([[0]] * (problem.n + ROW_STATES[problem.method] * problem.m), 1)
+        for k in range(K):
+            self.old = Matrix(self.state.rows, 1)  # what rounding has done is now part of the run
+            self.state = iterate(self.old, k)
+            require(self.state.error <= self.ERROR * ONE, "the checker's rounding is too large")
+
+    @staticmethod
+    def longest(problem: Problem) -> int:
+        """So many iterations take a minute at most."""
+        return 10**9 // (100 + problem.n + problem.m) ** 2
+
+    def clip(self, v: Matrix) -> Matrix:
+        entries = map(min, map(max, v.T.rows[0], self.lower), self.upper)
+        return Matrix([[int(entry)] for entry in entries], 1, v.error + 1)
+
+    def least(self, measure: Any, multipliers: Any) -> Fraction:
+        """Bound the measure from below. The multipliers, if any, give a feasible point."""
+        problem = self.problem
+        z, *others = problem.parts(self.state)
+        slope = problem.P @ z + problem.q @ self.x
+        values = problem.unscaled @ z
+        if measure != "kkt":
+            units = diagonal([1 / Fraction(unit) for unit in measure["violation"]])
+            errors = units @ (values - self.clip(values))
+        elif others:
+            errors = blocks([slope + problem.unscaled.T @ others[0]], [values - others[1]])
+        else:
+            errors = (problem.P - diagonal(problem.weights)) @ (z - self.old)
+        least = Fraction(errors.size - 2 * errors.error, ONE)
+        if multipliers is None:
+            return least
+        require(measure != "kkt", "witness.multipliers must be null for this measure")
+        count = len(problem.sides)
+        y = Matrix.of([sparse(multipliers, "witness.multipliers", count)], count).T
+        b, H = problem.slacks([(i, s) for i, s in problem.limits if i not in problem.equalities])
+        slacks = b @ self.x + H @ y
+        require(min(slacks.T.rows[0]) >= slacks.error, "the witness has an infeasible point")
+        move = problem.z_x @ self.x + problem.z_y @ y - z
+        rise = (move.T @ (slope + problem.P @ move * Fraction(1, 2))).highest()[0]
+        return max(least, -rise / Fraction(measure["cost"]))
+
+
 # The closed loop
 
 
@@ -669,7 +778,7 @@ class Sample:
         require(problem.method != DUAL, f"there is no rule for a closed loop with {DUAL}")
         states = len(items(A, "plant.A"))
         inputs = [index(i, "a variable", problem.n) for i in items(variables, "plant.variables")]
-        size = problem.n + 2 * problem.m * (problem.method == "osqp")
+        size = problem.n + ROW_STATES[problem.method] * problem.m
         head = problem.box.width
         width = head + 2 * states + memory + size + K * (size + problem.m)
         width += len(inputs) * len(items(clips, "plant.clips", 0))
@@ -690,9 +799,10 @@ class Sample:
         self.start = read.T @ problem.box
         self.x = read @ self.old + diagonal([i is None for i in at]) @ problem.box @ self.head
         state = matrix(shift, "plant.shift", size, size) @ self.old.take(range(states, read.width))
-        iterate = self._iteration(problem, document["qp"])
-        for _ in range(K):
-            state = iterate(state) + self.error([Fraction(document["error"])] * size)
+        qp = document["qp"]
+        iterate = iteration(problem, self.x, lambda v: self.clip(v, qp["l"], qp["u"]))
+        for k in range(K):
+            state = iterate(state, k) + self.error([Fraction(document["error"])] * size)
             require(state.error < ONE, "the checker's rounding grows too large within a sample")
         u = state.take(inputs)
         for limits in clips:
@@ -727,27 +837,6 @@ class Sample:
                 excess = self.zones[-1][1]
             excesses.append([excess or v.take([i]) * 0])
         return v - blocks(*excesses)
-
-    def _iteration(self, problem: Problem, qp: Any) -> Callable[[Matrix], Matrix]:
-        n = problem.n
-        m = problem.m
-        A = matrix(qp["A"], "A", m, n)
-        q = problem.q @ self.x
-        rho = diagonal(problem.weights)
-        step = diagonal([1 / weight for weight in problem.weights])
-        if problem.method != "osqp":
-            return lambda z: self.clip(z - step @ (problem.P @ z + q), qp["l"], qp["u"])
-        sigma, alpha = problem.osqp_settings()
-        inverse = (problem.P + sigma + A.T @ rho @ A).inverse("OSQP's matrix")
-
-        def iterate(state: Matrix) -> Matrix:
-            z, y, w = map(state.take, (range(n), range(n, n + m), range(n + m, n + 2 * m)))
-            t = inverse @ (sigma @ z - q + A.T @ (rho @ w - y))
-            v = A @ t * alpha + w * (1 - alpha) + step @ y
-            w = self.clip(v, qp["l"], qp["u"])
-            return blocks([t * alpha + z * (1 - alpha)], [rho @ (v - w)], [w])
-
-        return iterate
 
 
 class ClosedLoop:
@@ -854,7 +943,8 @@ def bound(problem: Problem, measure: Any, cases: Iterable[Bounds]) -> Fraction |
 
 def confirm(document: Any) -> Iterator[str]:
     require(type(document) is dict and document.get("format") == FORMAT, f"it is no {FORMAT}")
-    own = "measure drift cold_iterations" if "drift" in document else "measure"
+    own = "measure witness" if "witness" in document else "measure"
+    own = "measure drift cold_iterations" if "drift" in document else own
     own = "plant states" if "plant" in document else own
     keys = f"format iterations tolerance error algorithm set qp evidence {own}"
     _, K, tolerance, error, algorithm, region, qp, *_ = fields(document, "it", keys)
@@ -873,6 +963,8 @@ def confirm(document: Any) -> Iterator[str]:
     erring = (Dual if problem.method == DUAL else Contraction).ERROR.format(repr(error))
     yield f"Each iteration may differ from an exact one, in {erring}."
     yield from (_of_closed_loop if "plant" in document else _of_solve)(problem, document, K)
+    if "witness" in document:
+        yield _of_witness(problem, document)
     yield "Not checked: that this is your problem, or that your code keeps to the method and error."
 
 
@@ -917,6 +1009,17 @@ def _of_closed_loop(problem: Problem, document: Any, K: int) -> Iterator[str]:
         require(at_last * sizes[i] <= document["tolerance"], f"state {i} does not rest so near")
         yield f"  {ends[0]!r} <= state[{i}] <= {ends[1]!r}"
     yield f"and in the limit each of these is within {document['tolerance']!r} of its equilibrium."
+
+
+def _of_witness(problem: Problem, document: Any) -> str:
+    x, K, missed, y = fields(document["witness"], "witness", "x iterations misses multipliers")
+    K = index(K, "witness.iterations", 1 + Witness.longest(problem))
+    require(K, "witness.iterations must be at least 1")
+    number(missed, "witness.misses", least=0)
+    least = Witness(problem, document["qp"], x, K).least(document["measure"], y)
+    require(least > missed, f"the witness is not shown to miss {missed!r} at K={K}")
+    run = f"a run of {K} iterations at the file's witness, with errors of {Witness.ERROR} at most"
+    return f"But {run}, misses the tolerance {missed!r}."
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

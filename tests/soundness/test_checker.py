@@ -10,7 +10,9 @@ from pyomo_fov import checker
 from pyomo_fov._core.deadline import Deadline
 from pyomo_fov._graph.recording.problem import parts_of
 from pyomo_fov._questions.proof.floats import NoEvidence
-from pyomo_fov._questions.proof.prover import find_proof
+from pyomo_fov._questions.proof.prover import exact_problem, find_proof
+from pyomo_fov._questions.proof.statement import statement_of
+from pyomo_fov._questions.proof.witness import least_measure
 from tests.soundness.dual_judge import Truth, make_dual_case
 
 _LONGEST = 300
@@ -89,3 +91,24 @@ def judge(method, seed):
 def test_no_run_exceeds_a_bound_of_the_checker(method, seeds):
     with_evidence = sum(judge(method, seed) > 0 for seed in seeds)
     assert with_evidence >= len(seeds) / 4
+
+
+@pytest.mark.parametrize("method", [fov.dual_fast_gradient, fov.osqp, fov.projected_gradient])
+def test_a_witness_has_the_excess_of_the_traced_run(method):
+    compared = 0
+    for seed in range(24):
+        problem, family, tolerance, points = case_of(method, seed)
+        x = points[seed % len(points)]
+        iterations = 1 + seed % 5
+        try:
+            statement = statement_of(problem, 1.0)
+            least, _ = least_measure(exact_problem(statement), statement, x, iterations, np.inf)
+        except (NoEvidence, checker.Refusal):  # some cases are scaled too badly
+            continue
+        state = problem.start
+        for k in range(iterations):
+            state = problem.step(state, x, k)
+        excess = max(Truth(family, x).excess(parts_of(state)[0], tolerance), 0)
+        assert excess * (1 - 1e-3) - 1e-3 <= least <= excess * (1 + 1e-6) + 1e-6, seed
+        compared += excess > 1
+    assert compared >= 6

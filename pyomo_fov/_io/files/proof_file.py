@@ -25,6 +25,7 @@ from pyomo_fov._questions.proof.evidenced import (
 )
 from pyomo_fov._questions.proof.floats import NoEvidence
 from pyomo_fov._questions.proof.prover import Proof
+from pyomo_fov._questions.proof.witness import witness_of
 from pyomo_fov._questions.stability.answer import Stability
 from pyomo_fov._questions.stability.checkable import widest_proof
 from pyomo_fov._search.verify.preparation import one_thread
@@ -75,13 +76,23 @@ def _of_limit(
     iterations = limit.iterations
     if iterations is None:
         raise ProblemError("the answer proves no K, so there is no proof to save")
+    proof = _proof_of(limit, iterations, problem, seconds)
+    document = proof.document(iterations)
+    if witness := witness_of(proof, limit, problem.parameters):
+        document["witness"] = witness
+    return document
+
+
+def _proof_of(
+    limit: IterationLimit, iterations: int, problem: VerificationProblem, seconds: float
+) -> Proof:
     cold = limit.cold_iterations
     if problem.drift is not None and cold is None:
         raise ProblemError("the answer proves no K for the first solve, which a proof starts from")
     if limit._proof is not None:
         proof: Proof = replace(limit._proof, cold=cold)
         if proof.holds(iterations):
-            return proof.document(iterations)
+            return proof
     evidence = Evidence.of(problem, limit.tolerance, Deadline(seconds))
     if evidence.proof is None:
         raise ProblemError(f"there is no evidence for a proof file, as {evidence.reason}")
@@ -91,7 +102,7 @@ def _of_limit(
             f"the evidence proves {_counts(evidence.iterations, evidence.proof.cold)}, but not "
             f"the answer's {_counts(iterations, cold)}. {_ASK_FOR_ONE}"
         )
-    return proof.document(iterations)
+    return proof
 
 
 def _counts(iterations: float, cold: int | None) -> str:

@@ -34,8 +34,9 @@ _NAMES = {
 _SMALLER_ERROR = "it allows a smaller error than the claim does"
 _SCOPE = (
     "The report has compared the file with this page: it states the same QP, set, algorithm, "
-    "settings, measure, tolerance and K. The check covers that one claim. It does not cover the "
-    "needed or the likely K, any other K, the plots, or the choice among candidates."
+    "settings, measure, tolerance and K. The check covers that claim, and a run that misses if "
+    "the checker names one. It does not cover any other K, the likely K, the plots, or the choice "
+    "among candidates."
 )
 _SCOPE_OF_WARM = (
     "The file also has this page's K for the first solve, and allows every change in its drift. "

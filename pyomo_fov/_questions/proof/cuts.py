@@ -55,9 +55,10 @@ class Cuts:
     def total_of(self, entries: Array) -> float:
         return math.hypot(*entries) + float(np.nan_to_num(np.abs(entries).max())) * self._of_largest
 
-    def multipliers(self, points: Array) -> Array:
+    def multipliers(self, points: Array, margins: Array | float = 0.0) -> Array:
         """Return a column for each row of `points`, with NaN where the QP is infeasible."""
-        return self._solve(*self._sides.limits(points))
+        lower, upper = self._sides.limits(points)
+        return self._solve(lower + margins, upper - margins)
 
     def at_vertices(
         self, corners: Array, anchor: Array, aim: float, deadline: Deadline
