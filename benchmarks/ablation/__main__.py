@@ -56,25 +56,25 @@ def main():
         full = dict(zip(CASES, pool.map(run, CASES), strict=True))
         print("| Case | With every technique |\n|---|---|")
         print(*(f"| {name} | {outcome.text} |" for name, outcome in full.items()), sep="\n")
-        print("\n| Technique | Cases tried | The case that it decides | With it | Without it |")
-        print("|---" * 5 + "|")
+        print("\n| Technique | The case that it decides | With it | Without it |")
+        print("|---" * 4 + "|")
         trial = partial(row_for, full=full, run=run, time_limit=options.time_limit)
         for row in pool.map(trial, options.techniques):
             print("|", " | ".join(row), "|", flush=True)
 
 
 def row_for(technique, full, run, time_limit):
-    label, tried = ", ".join(f"`{each}`" for each in technique.split()), 0
+    label = ", ".join(f"`{each}`" for each in technique.split())
     for name in sorted(full, key=lambda name: min(round(full[name].seconds), time_limit)):
         counts = [full[name].statistics.get(count) for count in COUNTS.get(technique, [])]
         if counts and not any(counts) and not name.startswith("Limit"):
             continue
-        without, tried = run(name, technique), tried + 1
+        without = run(name, technique)
         if full[name].beats(without, time_limit):
             again = run(name, "", seed=1), run(name, technique, seed=1)
             if again[0].beats(again[1], time_limit):
-                return label, str(tried), name, full[name].text, without.text
-    return label, str(tried), "none", "", ""
+                return label, name, full[name].text, without.text
+    return label, "none", "", ""
 
 
 def outcome_of(name, technique="", seed=0, *, time_limit, keep):
