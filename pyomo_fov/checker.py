@@ -702,7 +702,7 @@ def iteration(
 class Witness:
     """Rule 9: the run at one `x`. Its errors are the checker's own rounding."""
 
-    ERROR = 1e-24
+    ERROR = 1e-18
 
     def __init__(self, problem: Problem, qp: Any, x: Any, K: int) -> None:
         at = vector(x, "witness.x", len(problem.lower))
@@ -726,7 +726,7 @@ class Witness:
 
     @staticmethod
     def longest(problem: Problem) -> int:
-        """So many iterations take a minute at most."""
+        """So many iterations take about a minute."""
         return 10**9 // (100 + problem.n + problem.m) ** 2
 
     def clip(self, v: Matrix) -> Matrix:
@@ -985,13 +985,16 @@ def _of_solve(problem: Problem, document: Any, K: int) -> Iterator[str]:
     worst = bound(problem, measure, cases)
     shown = float(min(worst, Fraction(LARGEST)))
     require(worst <= tolerance, f"the evidence gives {shown:.4g} at K={K}, not {tolerance!r}")
+    yield f"Then {_in_words(measure, tolerance)}."
+
+
+def _in_words(measure: Any, tolerance: float) -> str:
     if measure == "kkt":
-        yield f"Then no entry of the KKT residual is above {tolerance!r} in size."
-    else:
-        limits = [unit * tolerance for unit in measure["violation"]]
-        limit = limits[0] if len(set(limits)) == 1 else f"its own tolerance, at most {max(limits)}"
-        yield f"Then z breaks no limit by more than {limit},"
-        yield f"and its cost is at most {measure['cost'] * tolerance} above the optimum."
+        return f"no entry of the KKT residual is above {tolerance!r} in size"
+    limits = [unit * tolerance for unit in measure["violation"]]
+    limit = limits[0] if len(set(limits)) == 1 else f"its own tolerance (at most {max(limits)})"
+    cost = measure["cost"] * tolerance
+    return f"z breaks no limit by more than {limit}, and costs at most {cost} above the optimum"
 
 
 def _of_closed_loop(problem: Problem, document: Any, K: int) -> Iterator[str]:
@@ -1018,8 +1021,8 @@ def _of_witness(problem: Problem, document: Any) -> str:
     number(missed, "witness.misses", least=0)
     least = Witness(problem, document["qp"], x, K).least(document["measure"], y)
     require(least > missed, f"the witness is not shown to miss {missed!r} at K={K}")
-    run = f"a run of {K} iterations at the file's witness, with errors of {Witness.ERROR} at most"
-    return f"But {run}, misses the tolerance {missed!r}."
+    run = f"The file's witness is another run, with K={K} and errors of at most {Witness.ERROR}."
+    return f"{run} Of that run it is false that {_in_words(document['measure'], missed)}."
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -35,8 +35,8 @@ def test_a_file_shows_that_one_iteration_less_than_is_needed_misses(kind, saved,
     needed, document = saved(kind)
     verdict = verdict_of(document, tmp_path)
     assert verdict.accepted
-    assert f"a run of {needed - 1} iterations" in verdict.lines[-2]
-    assert "misses the tolerance 0.001" in verdict.lines[-2]
+    assert f"another run, with K={needed - 1} " in verdict.lines[-2]
+    assert " 0.001 " in verdict.lines[-2]
 
 
 @pytest.mark.parametrize("kind", PROBLEMS)
@@ -86,6 +86,18 @@ def test_a_run_that_is_too_long_to_check_gives_way_to_a_shorter_one(monkeypatch,
     answer = fov.smallest_iterations(PROBLEMS["osqp"](), TOLERANCE, proof=True, risk=0.5)
     fov.save_proof(answer, tmp_path / "proof.json")
     assert checker.check_file(tmp_path / "proof.json").document["witness"]["iterations"] == 2
+
+
+def test_a_miss_by_cost_alone_is_shown_beside_a_large_multiplier(tmp_path):
+    family = fov.qp(np.diag([1, 0.1]), q=[-1e4, 0], q_x=[[0], [0.1]], z_min=-1, z_max=1)
+    measure = fov.Tolerance(violation=1e-2, cost=1e-3)
+    problem = fov.projected_gradient(family, fov.Box([-1], [1]), step=1, measure=measure)
+    answer = fov.smallest_iterations(problem, 1.0, proof=True, time_limit=6, risk=0.5)
+    fov.save_proof(answer, tmp_path / "proof.json")
+    line = checker.check_file(tmp_path / "proof.json").lines[-2]
+    # At x = 1 the cost is 0.05 * 0.81**K above the optimum.
+    assert "with K=18 " in line
+    assert "false that z breaks no limit by more than 0.01, and costs at most 0.001 above" in line
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 9])

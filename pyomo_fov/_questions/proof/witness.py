@@ -19,7 +19,7 @@ from pyomo_fov._questions.proof.floats import SlackSides, pairs
 from pyomo_fov._questions.proof.prover import Proof
 
 _INWARDS = 1e-8  # of the way to the centre, since the checker allows no row to be missed
-_MARGINS = (1e-11, 1e-8)  # of the terms of a slack
+_MARGINS = (1e-15, 1e-13, 1e-11, 1e-8)  # of the terms of a slack
 
 
 def witness_of(
