@@ -1,5 +1,7 @@
 """A violation or a 1-norm gains from what the rates prove about the KKT residual."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -51,3 +53,21 @@ def test_the_smallest_k_is_proved_for_ever(measure):
 def test_limits_that_may_cross_have_no_majorant():
     family = fov.qp([[1.0]], A=[[1.0]], l=0, u=0, u_x=[[1.0]])
     assert majorant_of(fov.admm(family, fov.Box(-1, 1), measure="violation")) is None
+
+
+def _drifting(state, x, k):
+    """It moves too little to have a KKT residual, but is far outside the limits."""
+    return tuple(0.5 * part + 5 for part in state)
+
+
+@pytest.mark.parametrize("measure", ["violation", "kkt_1norm"])
+@pytest.mark.parametrize("change", [{"norm": 2}, {"step": _drifting}])
+def test_a_changed_problem_does_not_keep_the_majorant_of_the_built_in_one(measure, change):
+    family = fov.qp(np.eye(4), A=np.eye(4), l=-1, u=1, q_x=3 * np.ones((4, 2)))
+    problem = replace(fov.admm(family, X, measure=measure), **change)
+    worst = problem.run(X.upper, 20)[1]
+    result = fov.verify(problem, 20, without=[*UNROLLING, "witness_search"], time_limit=2)
+    assert not [each for each in result.warnings if "discarded" in each]
+    assert all(c.upper >= value for c, value in zip(result, worst, strict=True))
+    if majorant := majorant_of(problem):
+        assert (np.array(worst) <= np.array(majorant.run(X.upper, 20)[1]) + 1e-12).all()

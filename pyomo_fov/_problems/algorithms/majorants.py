@@ -66,7 +66,9 @@ def majorant_of(
 ) -> VerificationProblem | None:
     """Return the same runs, with a residual whose bounds hold for the problem's own too."""
     majorant: Residual | None
-    if isinstance(problem.residual, Majorised):
+    # A residual can be put into another problem, where what is known of its method does not hold.
+    is_as_built = problem._origin is not None and problem.norm == np.inf
+    if is_as_built and isinstance(problem.residual, Majorised):
         majorant = problem.residual.majorant
         norm = problem.residual.norm
     else:
