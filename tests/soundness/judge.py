@@ -257,12 +257,14 @@ def _verify(problem, iterations, **options):
 
 def _judge_verify(case, options, findings):
     largest, size = case.truth.largest, case.truth.size
-    prove, claims = Table.prove, {}
+    prove, claims, tables = Table.prove, {}, []
 
     def watched(own, method, bounds, where=...):
         """See each bound on each entry, also those that are not the largest or get discarded."""
-        table = claims.setdefault(method, np.full(own.upper.shape, np.inf))
-        table[where] = np.fmin(table[where], bounds)
+        tables.append(own)
+        if own is tables[0]:  # a later one is for a majorant, which has other entries
+            table = claims.setdefault(method, np.full(own.upper.shape, np.inf))
+            table[where] = np.fmin(table[where], bounds)
         prove(own, method, bounds, where)
 
     with mock.patch.object(Table, "prove", watched):

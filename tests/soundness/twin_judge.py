@@ -14,6 +14,7 @@ KINDS = ("orthant", "box", "lasso", "momentum", "pdhg", "matrix")
 def natural_problem(kind, rng, off=0.0):
     """The residual's own limits, threshold or gradient are off by the share `off`."""
     n, unit = int(rng.integers(1, 4)), rng.choice([1.0, 1e-3, 1e4])
+    n = max(n, 2) if kind == "matrix" else n  # a single row counts as a vector
     root, mixing = rng.normal(size=(n + 2, n)), rng.normal(size=(n, 2))
     P = root.T @ root + 0.3 * np.eye(n)
     t, s = rng.uniform(0.5, 1) / np.linalg.norm(P, 2), rng.choice([1.0, 0.1, 7.0])
