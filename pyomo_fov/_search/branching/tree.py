@@ -213,9 +213,11 @@ class FirstTree(Tree):
     def _last_excess(self, pieces: Sequence[Piece]) -> float:
         """Return the logarithm of their highest bound at the last K, over its target."""
         first = self._table.upper[:-1].size
-        target = self._table.targets[-1] + TINY
+        target = float(self._table.targets[-1]) + TINY
+        if not 0 < target < math.inf:  # no bound can meet it, or none is needed
+            return math.inf
         bounds = (piece.bounds[piece.objectives >= first].max(initial=target) for piece in pieces)
-        return math.log(float(max(bounds, default=target)) / target) if target > 0 else math.inf
+        return math.log(max(bounds, default=target)) - math.log(target)
 
     def next_task(self, slot: Slot) -> Task | None:
         """While pieces are scarce, queue no task, and leave some for the workers that are idle."""
