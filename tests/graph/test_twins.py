@@ -62,7 +62,7 @@ def test_rounding_is_not_blamed_for_a_residual_that_is_not_linear():
     assert "not a linear function" in str(answer)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 7967])  # the last has a fit that overflows
 def test_no_run_is_above_a_bound(seed):
     assert not list(judge_natural(seed))
 

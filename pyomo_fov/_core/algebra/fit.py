@@ -29,7 +29,8 @@ class BoxNorm:
         gram = matrix.T @ matrix
         smaller = gram if len(gram) <= len(matrix) else matrix @ matrix.T
         self._gram = np.abs(gram)
-        self._largest = np.linalg.eigvalsh(smaller).max(initial=0.0)
+        is_finite = np.isfinite(smaller).all()  # a source that is all but zero has huge factors
+        self._largest = np.linalg.eigvalsh(smaller).max(initial=0.0) if is_finite else np.inf
 
     def __call__(self, bounds: Array) -> Array:
         by_entries = (bounds @ self._gram * bounds).sum(axis=-1)
