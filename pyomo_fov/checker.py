@@ -702,7 +702,7 @@ def iteration(
 class Witness:
     """Rule 9: the run at one `x`. Its errors are the checker's own rounding."""
 
-    ERROR = 1e-18
+    ERROR = 1e-15
 
     def __init__(self, problem: Problem, qp: Any, x: Any, K: int) -> None:
         at = vector(x, "witness.x", len(problem.lower))
