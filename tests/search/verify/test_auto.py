@@ -54,8 +54,8 @@ def test_whole_sets_that_are_costly_to_sweep_do_not_make_one_long_task(monkeypat
     size = 100
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     problem = fov.VerificationProblem(
-        lambda z, x, k: fov.relu(turn @ z + turn[:, :8] @ x),
-        fov.Box(-np.ones(8), 1),
+        lambda z, x, k: fov.relu(turn @ z + turn[:, :16] @ x),
+        fov.Box(-np.ones(16), 1),
         np.zeros(size),
     )
     monkeypatch.setattr(ByLinearBounds, "bound", first_batch)
