@@ -42,10 +42,10 @@ def witness_of(
         least, multipliers = least_measure(problem, statement, x, iterations, limit.tolerance)
     except checker.Refusal:
         return None
+    if least <= limit.tolerance:
+        return None
     claim = {"iterations": iterations, "misses": limit.tolerance}
-    return (
-        claim | {"x": x.tolist(), "multipliers": multipliers} if least > limit.tolerance else None
-    )
+    return {**claim, "x": x.tolist(), "multipliers": multipliers}
 
 
 def least_measure(
