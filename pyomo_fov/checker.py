@@ -694,9 +694,11 @@ def iteration(
         sigma, alpha = problem.osqp_settings()
         inverse = (problem.P + sigma + A.T @ rho @ A).inverse("OSQP's matrix")
         return osqp
-    free = problem.z_x @ x
-    pull = problem.z_q @ A.T
-    return dual if problem.method == DUAL else gradient
+    if problem.method == DUAL:
+        free = problem.z_x @ x
+        pull = problem.z_q @ A.T
+        return dual
+    return gradient
 
 
 class Witness:
